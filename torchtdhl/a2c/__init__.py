@@ -1,0 +1,1 @@
+"""The paper's deep-RL baseline, and the only user of autograd."""

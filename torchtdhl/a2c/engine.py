@@ -1,0 +1,119 @@
+"""Take one A2C agent through its protocol: a rollout, then one RMSprop step, per trial."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchtdhl.a2c.network import Network, discounted_returns
+from torchtdhl.a2c.rollout import Policy, roll_out
+from torchtdhl.circuit.ring import compass
+from torchtdhl.circuit.senses import Senses, silence
+from torchtdhl.engines.fused.blocks import run_in_blocks
+from torchtdhl.engines.fused.cells import inputs_of
+from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded
+from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
+from torchtdhl.engines.fused.world import surroundings_of
+from torchtdhl.engines.learner import Learner, StopTest, never
+from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, FinishedTrial
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
+from torchtdhl.world.protocol import Trial
+from torchtdhl.world.world import World
+
+# Gradients are summed over pieces of a trial, which bounds the memory of a long one.
+_STEPS_AT_ONCE = 512
+_TIMEOUT_REWARD = -1.0
+
+
+class A2CEngine:
+    def __init__(self, settings: Settings, learner: Learner) -> None:
+        self.settings = settings
+        self._learner = learner
+        self._noise = numpy_noise(settings.seed)
+        self._world = surroundings_of(World(1, settings))
+        self._senses = Senses(1, settings)
+        self._alive = torch.ones(settings.hidden_units)
+        self.network = Network(settings, learner.record.agent)
+        self._optimiser = torch.optim.RMSprop(
+            self.network.parameters(),
+            lr=settings.learning_rate,
+            alpha=settings.rmsprop_decay,
+            eps=settings.rmsprop_epsilon,
+        )
+        self._learned: dict[str, torch.Tensor] = {}
+        for name, parameter in self.network.named_parameters():
+            mean_square = torch.zeros_like(parameter)
+            self._optimiser.state[parameter] = {"step": torch.zeros(()), "square_avg": mean_square}
+            self._learned |= {name: parameter.detach(), f"{name}.mean_square": mean_square}
+
+    def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
+        learner, record = self._learner, self._learner.record
+        while not learner.finished:
+            trial = learner.trial
+            if trial.stage.name != learner.entered_stage:
+                self._enter_stage(trial.stage)
+            if (steps := self._run_trial(trial, stop)) is None:
+                return
+            record.add(self.settings, trial, steps, self._learned)
+            if not record.diverged:
+                yield FinishedTrial(record.agent, trial, steps)
+
+    def _enter_stage(self, stage: Stage) -> None:
+        record = self._learner.record
+        self._learner.entered_stage = stage.name
+        self._senses.enter_stage(0, record.agent, stage)
+        self._inputs = inputs_of(self._senses, first_bump_noise=1)
+        silence(self._alive, stage.silence.hidden, self.settings.seed, record.agent, "hidden")
+        for name, values in (record.starting_weights(stage) or {}).items():
+            self._learned[name].copy_(torch.as_tensor(values))
+
+    def _policy(self, plan: Plan, limit: int) -> Policy:
+        settings = self.settings
+        return Policy(
+            to_strips(plan.gather(self._learned["actor.weight"].numpy())),
+            plan.gather(self._learned["critic.weight"].numpy()[:, None]).ravel(),
+            (compass(settings.actor_units) * settings.a2c_speed * settings.dt).float().numpy(),
+            np.float32(settings.a2c_smoothing),
+            aligned_zeros(plan.size),
+            aligned_zeros(padded(settings.actor_units, STRIP)),
+            aligned_zeros(2),
+            np.zeros((limit, settings.inputs), dtype=np.float32),
+            np.zeros(limit, dtype=np.int64),
+        )
+
+    def _run_trial(self, trial: Trial, stop: StopTest) -> np.ndarray | None:
+        settings, record = self.settings, self._learner.record
+        if not all(values.square().sum().isfinite() for values in self._learned.values()):
+            record.diverged = True
+            return None
+        hidden = self._learned["hidden.weight"].numpy()
+        planner = Planner(self._senses, hidden, self.network.activation, self._alive.numpy())
+        plan, limit = planner.plan(trial.cue), settings.step_limit(trial.probe)
+        policy = self._policy(plan, limit)
+        loop = partial(roll_out, self._world, self._inputs, plan.layer, policy)
+        stream = self._noise(record.agent, trial)
+        steps = run_in_blocks(loop, trial, limit, stream, 1 + settings.bump_units, stop)
+        if steps is None:
+            return None
+        rewards = steps[:, REWARD] * settings.dt
+        if not trial.probe and not rewards[-1]:
+            rewards[-1] = _TIMEOUT_REWARD
+        next_value = np.append(steps[1:, VALUE], steps[-1, VALUE] if trial.probe else 0)
+        one_step_error = rewards + settings.discount * next_value - steps[:, VALUE]
+        steps[:, TD_ERROR] = one_step_error / settings.dt
+        if not trial.probe:
+            self._learn(policy, rewards, np.concatenate([plan.nonlinear, plan.linear]))
+        return steps
+
+    def _learn(self, policy: Policy, rewards: np.ndarray, units: np.ndarray) -> None:
+        steps = len(rewards)
+        returns = discounted_returns(rewards, self.settings.discount)
+        columns = (torch.from_numpy(policy.seen[:steps]), torch.from_numpy(policy.actions[:steps]))
+        self._optimiser.zero_grad()
+        with torch.enable_grad():
+            for piece in zip(*(c.split(_STEPS_AT_ONCE) for c in (*columns, returns)), strict=True):
+                (self.network.summed_loss(*piece, torch.from_numpy(units)) / steps).backward()
+        self._optimiser.step()

@@ -1,0 +1,1 @@
+"""Engines advance agents through a protocol and yield finished trials."""

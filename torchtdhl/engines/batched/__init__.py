@@ -1,0 +1,1 @@
+"""The torch engine: the modules themselves, stepped as one batch on any device."""

@@ -1,0 +1,58 @@
+"""One step of agents and world together, and blocks of such steps on static buffers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.records import STEP_COLUMNS
+from torchtdhl.population import PopulationModule
+from torchtdhl.world.protocol import Trial
+from torchtdhl.world.world import World
+
+# Trials start between blocks, so an agent idles for half a block per trial.
+BLOCK_STEPS = 16
+
+
+class Simulation(PopulationModule):
+    """Fixed shapes, updates in place, and no look at a tensor's value: fit for a CUDA graph."""
+
+    closing: Tensor
+    noise: Tensor
+    ticks: Tensor
+
+    def __init__(self, agent: Agent) -> None:
+        super().__init__()
+        size = len(agent.started)
+        self.agent = agent
+        self.world = World(size, agent.settings)
+        self.probe_plasticity = agent.settings.probe_plasticity
+        self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
+        for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(STEP_COLUMNS) + 1)):
+            self.register_per_agent(name, torch.zeros(size, BLOCK_STEPS, width), "condition")
+
+    def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
+        """Reset `slots`, whose first row of `noise` holds the draws to start from."""
+        self.agent.begin_trial(slots, self.noise[slots, 0])
+        self.world.begin_trial(slots, trials)
+        self.closing.index_fill_(0, slots, False)
+
+    @torch.no_grad()
+    def forward(self, noise: Tensor) -> Tensor:
+        """Return the step's columns, and last whether the trial needs another step."""
+        world = self.world
+        was_running = world.running.clone()
+        learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
+        response = self.agent(*world.observe(), world.reward, learning, noise)
+        world(response.displacement)
+        if self.agent.td_error.backward:
+            self.closing.copy_(was_running & ~world.running)
+        goes_on = (world.running | self.closing).float()
+        scalars = torch.stack([response.value, response.td_error, world.reward, goes_on], dim=1)
+        return torch.cat([world.position, response.displacement, scalars], dim=1)
+
+    def run_block(self) -> None:
+        """Consume `noise` and fill `ticks`."""
+        for step in range(BLOCK_STEPS):
+            self.ticks[:, step] = self(self.noise[:, step])

@@ -1,0 +1,36 @@
+"""Feed a compiled trial with noise, a block at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchtdhl.engines.fused.world import starting_state
+from torchtdhl.engines.learner import StopTest
+from torchtdhl.engines.noise import NoiseStream
+from torchtdhl.engines.records import STEP_COLUMNS
+from torchtdhl.world.protocol import Trial
+
+# Blocks grow, so that a short trial wastes few draws and a long one makes few calls.
+_FIRST_ROWS, _MOST_ROWS = 128, 1024
+
+
+def run_in_blocks(
+    run_steps: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+    trial: Trial,
+    limit: int,
+    stream: NoiseStream,
+    noise_width: int,
+    stop: StopTest,
+) -> np.ndarray | None:
+    """The ticks of a whole trial, or None if it was stopped first."""
+    state = starting_state(trial, limit)
+    ticks = np.empty((limit + 1, len(STEP_COLUMNS)), dtype=np.float32)
+    noise = np.empty((_MOST_ROWS, noise_width), dtype=np.float32)
+    rows = _FIRST_ROWS
+    while not state["over"][0]:
+        if stop():
+            return None
+        stream(noise[:rows])
+        run_steps(state, noise[:rows], ticks)
+        rows = min(rows + _FIRST_ROWS, _MOST_ROWS)
+    return ticks[: state["ticks"][0]]

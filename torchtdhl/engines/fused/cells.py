@@ -1,0 +1,133 @@
+"""Kernels for the small populations: place cells, cue cells, membranes and the bump."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchtdhl.circuit.membrane import Membrane
+from torchtdhl.circuit.senses import Senses
+from torchtdhl.engines.fused.activations import WIDTH, exp_of_negative
+from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.lanes import load, store
+from torchtdhl.engines.fused.layers import aligned_zeros, list_nonzero, padded, project, tiled
+from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
+
+ZERO, HALF = np.float32(0), np.float32(0.5)
+
+
+class Neurons(NamedTuple):
+    """A `Membrane` and its rates. `drive` is scratch space."""
+
+    units: int
+    first_noise: int
+    alpha: np.float32
+    noise_scale: np.float32
+    start_noise: np.float32
+    potential: np.ndarray
+    rates: np.ndarray
+    drive: np.ndarray
+
+
+class Inputs(NamedTuple):
+    """`Senses`: the vector u in `rates`, and what it is computed from."""
+
+    place_cells: int
+    cue_cells: int
+    fields: np.ndarray
+    exponent_scale: np.float32
+    cue_gain: np.float32
+    bump: Neurons
+    bump_lateral: np.ndarray
+    bump_alive: np.ndarray
+    bump_drive: np.float32
+    bump_output: np.ndarray
+    rates: np.ndarray
+    listed: np.ndarray
+
+
+def neurons_of(membrane: Membrane | None, first_noise: int) -> Neurons:
+    if membrane is None:
+        return Neurons(0, first_noise, ZERO, ZERO, ZERO, *aligned_zeros(3, 0))
+    constants = np.float32([membrane.alpha, membrane.noise_scale, membrane.start_noise])
+    # Room for whole tiles and for whole strips.
+    arrays = aligned_zeros(3, padded(membrane.units) + padded(1))
+    return Neurons(membrane.units, first_noise, *constants, *arrays)
+
+
+def inputs_of(senses: Senses, first_bump_noise: int) -> Inputs:
+    cells, bump = senses.place_cells, senses.bump
+    place_cells, size = len(cells.grid), padded(senses.settings.inputs)
+    fields = aligned_zeros(3, padded(place_cells, WIDTH))
+    fields[:2, :place_cells] = cells.centres[0].numpy().T
+    fields[2, :place_cells] = cells.alive[0].numpy()
+    return Inputs(
+        place_cells,
+        len(senses.cue_cells.preferred),
+        fields,
+        np.float32(-0.5 / cells.width**2),
+        np.float32(senses.cue_cells.gain),
+        neurons_of(None if bump is None else bump.membrane, first_bump_noise),
+        tiled(np.zeros((0, 0)) if bump is None else bump.lateral.numpy()),
+        aligned_zeros(0) if bump is None else bump.alive[0].numpy().copy(),
+        np.float32(0 if bump is None else bump.drive),
+        aligned_zeros(size),
+        aligned_zeros(size),
+        np.zeros(size + padded(senses.settings.actor_units), dtype=np.uint32),
+    )
+
+
+@kernel
+def reset(neurons: Neurons, noise: np.ndarray) -> None:
+    for unit in range(neurons.units):
+        neurons.potential[unit] = neurons.start_noise * noise[neurons.first_noise + unit]
+        neurons.rates[unit] = 0
+
+
+@kernel
+def integrate(neurons: Neurons, noise: np.ndarray) -> None:
+    """`Membrane.forward` on `drive`, then ReLU."""
+    draws = noise[neurons.first_noise :]
+    for unit in range(neurons.units):
+        target = neurons.drive[unit] + neurons.noise_scale * draws[unit]
+        potential = neurons.potential[unit] + neurons.alpha * (target - neurons.potential[unit])
+        neurons.potential[unit] = potential
+        neurons.rates[unit] = ZERO if potential < 0 else potential
+
+
+@kernel
+def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> int:
+    """`Senses.forward`. Lists the inputs that are not zero, and returns how many they are."""
+    fields, rates = inputs.fields, inputs.rates
+    stride = fields.shape[1]
+    for start in range(0, stride, WIDTH):
+        east, north = load(fields, start, WIDTH) - x, load(fields, stride + start, WIDTH) - y
+        field = exp_of_negative((east * east + north * north) * inputs.exponent_scale)
+        store(rates, start, field * load(fields, 2 * stride + start, WIDTH) * place_visible)
+    first_bump = inputs.place_cells + inputs.cue_cells
+    for index in range(inputs.place_cells, first_bump):
+        rates[index] = 0
+    if cue:
+        rates[inputs.place_cells + cue - 1] = inputs.cue_gain
+    for unit in range(inputs.bump.units):
+        rates[first_bump + unit] = inputs.bump.rates[unit]
+    return list_nonzero(rates, first_bump + inputs.bump.units, inputs.listed)
+
+
+@kernel
+def step_bump(inputs: Inputs, cue: int, noise: np.ndarray) -> None:
+    """`BumpAttractor.forward`."""
+    bump, output = inputs.bump, inputs.bump_output
+    if bump.units == 0:
+        return
+    for unit in range(bump.units):
+        x = max(bump.potential[unit], ZERO)
+        output[unit] = (math.sqrt(x + x - HALF) if x > HALF else x * x) * inputs.bump_alive[unit]
+    rows = inputs.listed[: list_nonzero(output, bump.units, inputs.listed)]
+    project(inputs.bump_lateral, 1.0, output, rows, bump.drive)
+    if cue:
+        for unit in range(BUMP_UNITS_PER_CUE * (cue - 1), BUMP_UNITS_PER_CUE * cue):
+            bump.drive[unit] += inputs.bump_drive
+    integrate(bump, noise)
+    for unit in range(bump.units):
+        bump.rates[unit] *= inputs.bump_alive[unit]

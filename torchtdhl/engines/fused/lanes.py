@@ -1,0 +1,172 @@
+"""Short float32 vectors for kernels, as LLVM's portable vector type.
+
+Numba's own vectoriser keeps no row of sums in registers across a loop. These operations name
+no instruction set: LLVM splits each vector into whatever registers the CPU has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Lanes({width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(_FLOAT, lanes.width))
+
+
+def _constant(element: Any, width: int, value: float) -> Any:
+    return ir.Constant(ir.VectorType(element, width), [value] * width)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    empty = _constant(_FLOAT, width, 0.0)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, types.float32), _INT(0))
+    return builder.shuffle_vector(first, empty, _constant(_INT, width, 0))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    full_name = f"llvm.{name}.v{arguments[-1].type.count}f32"
+    function = cgutils.get_or_insert_function(builder.module, signature, full_name)
+    return builder.call(function, arguments, **flags)
+
+
+def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """Type and generate an operation whose scalar arguments are spread over all lanes."""
+    lanes = next(kind for kind in kinds if isinstance(kind, Lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, *pair, lanes.width) for pair in pairs))
+
+    return lanes(*kinds), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    element = builder.gep(array.data, [arguments[1]])
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), width)
+    return builder.bitcast(element, vector.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
+    """`width` elements of a contiguous float32 or int16 array, from a flat offset."""
+    if array.layout != "C" or array.dtype not in (types.float32, types.int16):
+        return None
+    lanes = Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, lanes.width)
+        values = builder.load(address, align=array.dtype.bitwidth // 8)
+        if array.dtype == types.float32:
+            return values
+        return builder.sitofp(values, ir.VectorType(_FLOAT, lanes.width))
+
+    return lanes(array, types.intp, width), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    if array.layout != "C" or array.dtype != types.float32:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, values.width)
+        builder.store(arguments[2], address, align=4)
+
+    return types.none(array, types.intp, values), generate
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, width: Any) -> Any:
+    return Lanes(width.literal_value)(width), lambda *_: _constant(_FLOAT, width.literal_value, 0.0)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c."""
+    return _lanewise((a, b, c), lambda builder, *v: _call(builder, "fmuladd", v[0].type, *v))
+
+
+@intrinsic
+def if_at_most(_: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """`then` where x ≤ limit. NaN takes `otherwise`."""
+
+    def emit(builder: Any, x: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", x, limit), then, otherwise)
+
+    return _lanewise((x, limit, then, otherwise), emit)
+
+
+@intrinsic
+def shift_to_exponent(_: Any, x: Any) -> Any:
+    """Move the low bits of each lane into the exponent field: n + 127 there gives 2ⁿ."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        shift = _constant(_INT, x.type.count, 23)
+        return builder.bitcast(builder.shl(builder.bitcast(x, shift.type), shift), x.type)
+
+    return _lanewise((x,), emit)
+
+
+@intrinsic
+def total(_: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = "vector.reduce.fadd"
+        return _call(builder, name, _FLOAT, _FLOAT(0), arguments[0], fastmath=("reassoc",))
+
+    return types.float32(x), generate
+
+
+@intrinsic
+def nonzero_bits(_: Any, x: Any) -> Any:
+    """One bit for each of 64 lanes, set where the lane is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.fcmp_unordered("!=", arguments[0], _constant(_FLOAT, 64, 0.0))
+        return builder.bitcast(flags, ir.IntType(64))
+
+    return types.int64(x), generate
+
+
+@intrinsic
+def lowest_set_bit(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _lanewise((a, b), lambda builder, a, b: getattr(builder, instruction)(a, b))
+
+    @overload(symbol, strict=False, jit_options={"_nrt": False})
+    def choose(a: Any, b: Any) -> Any:
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -1,0 +1,136 @@
+"""The matrix kernels, and the layouts that they read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtdhl.engines.fused.activations import activate
+from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.lanes import (
+    fma,
+    load,
+    lowest_set_bit,
+    nonzero_bits,
+    store,
+    total,
+    zeros,
+)
+
+# Units whose sums stay in registers together, and actor neurons handled in one pass.
+TILE = 64
+STRIP = 40
+_CACHE_LINE = 64
+
+
+class Features(NamedTuple):
+    """A hidden layer as the kernels see it: nonlinear units, then linear ones.
+
+    The nonlinear units' weights are in `levels` if they fit int16, and otherwise in `weights`.
+    """
+
+    levels: np.ndarray
+    level_size: np.float32
+    weights: np.ndarray
+    nonlinear_units: int
+    activation: int
+    threshold: np.float32
+    leak: np.float32
+    linear: np.ndarray
+
+
+def padded(count: int, multiple: int = TILE) -> int:
+    return -(-count // multiple) * multiple
+
+
+def aligned_zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def tiled(matrix: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """[inputs, units] as [tiles, inputs, TILE], padded with zeros."""
+    inputs, units = matrix.shape
+    whole = units // TILE
+    tiles = aligned_zeros(padded(units) // TILE, inputs, TILE, dtype=dtype)
+    tiles[:whole] = matrix[:, : whole * TILE].reshape(inputs, whole, TILE).swapaxes(0, 1)
+    tiles[whole:, :, : units % TILE] = matrix[:, whole * TILE :]
+    return tiles
+
+
+@kernel
+def list_nonzero(inputs: np.ndarray, count: int, listed: np.ndarray) -> int:
+    """List which of the first `count` inputs are not zero, and return how many they are."""
+    found = 0
+    for index in range(count):
+        listed[found] = index
+        found += inputs[index] != 0
+    return found
+
+
+@kernel
+def project(
+    tiles: np.ndarray, scale: float, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    """out = scale · inputs·W, reading only the listed rows of W."""
+    for tile in range(tiles.shape[0]):
+        first = tile * tiles.shape[1] * TILE
+        sums = zeros(TILE)
+        for row in rows:
+            sums = fma(load(tiles, first + np.int64(row) * TILE, TILE), inputs[row], sums)
+        store(out, tile * TILE, sums * scale)
+
+
+@kernel
+def compute_features(layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    project(layer.levels, layer.level_size, inputs, rows, out)
+    project(layer.weights, 1.0, inputs, rows, out)
+    nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
+    activate(out, nonlinear_end, layer.activation, layer.threshold, layer.leak)
+    for padding in range(layer.nonlinear_units, nonlinear_end):
+        out[padding] = 0
+    project(layer.linear, 1.0, inputs, rows, out[nonlinear_end:])
+
+
+@kernel
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    sums = zeros(TILE)
+    for start in range(0, len(a), TILE):
+        sums = fma(load(a, start, TILE), load(b, start, TILE), sums)
+    return total(sums)
+
+
+@kernel
+def two_factor_rule(weight: np.ndarray, pre: np.ndarray, change: float) -> None:
+    for start in range(0, len(weight), TILE):
+        store(weight, start, fma(load(pre, start, TILE), change, load(weight, start, TILE)))
+
+
+@kernel
+def three_factor_rule_and_readout(
+    weight: np.ndarray,
+    pre: np.ndarray,
+    post: np.ndarray,
+    change: float,
+    features: np.ndarray,
+    drive: np.ndarray,
+) -> None:
+    """W += change · pre ⊗ post, then drive = features·W, in one pass over the active rows.
+
+    `weight` is [strips, units, STRIP].
+    """
+    units = weight.shape[1]
+    for strip in range(weight.shape[0]):
+        gated = load(post, strip * STRIP, STRIP) * change
+        sums = zeros(STRIP)
+        for start in range(0, units, TILE):
+            active = nonzero_bits(load(features, start, TILE)) | nonzero_bits(load(pre, start, TILE))
+            while active:
+                unit = start + lowest_set_bit(active)
+                active &= active - 1
+                offset = (strip * units + unit) * STRIP
+                row = fma(gated, pre[np.uint64(unit)], load(weight, offset, STRIP))
+                store(weight, offset, row)
+                sums = fma(row, features[np.uint64(unit)], sums)
+        store(drive, strip * STRIP, sums)

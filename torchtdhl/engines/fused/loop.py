@@ -1,0 +1,136 @@
+"""`Agent.forward` and `World.forward`, in one compiled loop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.fused.cells import (
+    ZERO,
+    Inputs,
+    Neurons,
+    integrate,
+    neurons_of,
+    reset,
+    sense,
+    step_bump,
+)
+from torchtdhl.engines.fused.compile import entry_point, kernel
+from torchtdhl.engines.fused.layers import (
+    Features,
+    aligned_zeros,
+    compute_features,
+    dot,
+    list_nonzero,
+    padded,
+    project,
+    three_factor_rule_and_readout,
+    tiled,
+    two_factor_rule,
+)
+from torchtdhl.engines.fused.world import Surroundings, observe, step_world, write_tick
+
+
+class ActorCritic(NamedTuple):
+    actor: Neurons
+    lateral: np.ndarray
+    lateral_drive: np.ndarray
+    moves: np.ndarray
+    critic: Neurons
+    backward: bool
+    value_gain: np.float32
+    previous_gain: np.float32
+
+
+class Synapses(NamedTuple):
+    """The plastic weights of the units in play, and those units' rates in two steps."""
+
+    actor: np.ndarray
+    critic: np.ndarray
+    actor_step_size: np.float32
+    critic_step_size: np.float32
+    rates: np.ndarray
+
+
+def actor_critic_of(agent: Agent) -> ActorCritic:
+    units = agent.actor.membrane.units
+    moves = aligned_zeros(2, padded(units))
+    moves[:, :units] = agent.actor.moves.numpy().T
+    return ActorCritic(
+        neurons_of(agent.actor.membrane, 0),
+        tiled(agent.actor.lateral.numpy()),
+        aligned_zeros(padded(units)),
+        moves,
+        neurons_of(agent.critic.membrane, units),
+        agent.td_error.backward,
+        np.float32(agent.td_error.value_gain),
+        np.float32(agent.td_error.previous_gain),
+    )
+
+
+@kernel
+def _begin_trial(inputs: Inputs, heads: ActorCritic, synapses: Synapses, noise: np.ndarray) -> None:
+    reset(heads.actor, noise)
+    reset(heads.critic, noise)
+    reset(inputs.bump, noise)
+    for unit in range(synapses.rates.shape[1]):
+        synapses.rates[1, unit] = 0
+
+
+@kernel
+def _step_actor(heads: ActorCritic, listed: np.ndarray, noise: np.ndarray) -> None:
+    """`Actor.forward`, once the feedforward drive is in place."""
+    actor = heads.actor
+    rows = listed[: list_nonzero(actor.rates, actor.units, listed)]
+    project(heads.lateral, 1.0, actor.rates, rows, heads.lateral_drive)
+    for unit in range(actor.units):
+        actor.drive[unit] += heads.lateral_drive[unit]
+    integrate(actor, noise)
+
+
+@entry_point
+def run_steps(
+    world: Surroundings,
+    inputs: Inputs,
+    layer: Features,
+    heads: ActorCritic,
+    synapses: Synapses,
+    state: np.ndarray,
+    noise: np.ndarray,
+    ticks: np.ndarray,
+) -> None:
+    """Go on with a trial until it is over or the rows of `noise` are used up."""
+    trial, actor, critic = state[0], heads.actor, heads.critic
+    if trial.ticks == 0:
+        _begin_trial(inputs, heads, synapses, noise[0])
+        noise = noise[1:]
+    for draws in noise:
+        features, previous = synapses.rates[trial.ticks % 2], synapses.rates[1 - trial.ticks % 2]
+        place_visible, cue = observe(world, trial)
+        rows = inputs.listed[: sense(inputs, trial.x, trial.y, place_visible, cue)]
+        compute_features(layer, inputs.rates, rows, features)
+
+        previous_value = critic.rates[0]
+        if trial.ticks > 0 or not heads.backward:
+            critic.drive[0] = dot(features, synapses.critic)
+            integrate(critic, draws)
+        value = critic.rates[0]
+        td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
+        two_factor_rule(synapses.critic, previous, synapses.critic_step_size * td_error)
+        change = synapses.actor_step_size * td_error
+        three_factor_rule_and_readout(
+            synapses.actor, previous, actor.rates, change, features, actor.drive
+        )
+
+        _step_actor(heads, inputs.listed, draws)
+        step_bump(inputs, cue, draws)
+        move_x, move_y = dot(heads.moves[0], actor.rates), dot(heads.moves[1], actor.rates)
+        was_running = trial.running
+        step_world(world, trial, move_x, move_y)
+        write_tick(ticks[trial.ticks], trial, move_x, move_y, value, td_error)
+
+        overflowed = not math.isfinite(ZERO * td_error + ZERO * move_x + ZERO * move_y)
+        if overflowed or not (was_running if heads.backward else trial.running):
+            trial.over = True
+            return

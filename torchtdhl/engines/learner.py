@@ -1,0 +1,46 @@
+"""An agent's place in its protocol."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.records import AgentRecord
+from torchtdhl.population import buffers_by_role
+from torchtdhl.world.protocol import Schedule, Trial
+
+# Asked between blocks of steps. Once it is true an engine returns, and drops unfinished trials.
+StopTest = Callable[[], bool]
+
+
+def never() -> bool:
+    return False
+
+
+@dataclass
+class Learner:
+    record: AgentRecord
+    schedule: Schedule | list[Trial]
+    entered_stage: str | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.record.diverged or len(self.record.rows) == len(self.schedule)
+
+    @property
+    def trial(self) -> Trial:
+        """The first trial that is not finished."""
+        return self.schedule[len(self.record.rows)]
+
+    def enter_stage(self, agent: Agent, slot: int) -> bool:
+        """Give the slot the weights and lesions of the next trial's stage, if that is new."""
+        stage = self.trial.stage
+        if stage.name == self.entered_stage:
+            return False
+        self.entered_stage = stage.name
+        agent.enter_stage(slot, self.record.agent, stage)
+        if (weights := self.record.starting_weights(stage)) is not None:
+            for name, buffer in buffers_by_role(agent, "plastic").items():
+                buffer[slot].copy_(torch.as_tensor(weights[name]))
+        return True

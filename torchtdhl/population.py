@@ -1,0 +1,71 @@
+"""Modules whose buffers have one row per agent."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchtdhl.randomness import generator
+
+Role = Literal["fixed", "plastic", "state", "condition"]
+
+
+@dataclass(frozen=True)
+class Population:
+    """The agents that a module is built for."""
+
+    seed: int
+    agents: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.agents)
+
+    def draw(self, purpose: str, sample: Callable[[np.random.Generator], Any]) -> Tensor:
+        """Stack `sample(rng)` over agents, each with its own generator for this purpose."""
+        drawn = torch.empty(0)
+        for slot, agent in enumerate(self.agents):
+            values = torch.as_tensor(sample(generator(self.seed, agent, purpose)))
+            if slot == 0:
+                drawn = torch.empty(len(self), *values.shape)
+            drawn[slot] = values
+        return drawn
+
+
+class PopulationModule(nn.Module):
+    """A module that tells the engines which of its buffers have a row per agent, and why.
+
+    fixed: drawn once from the seed. plastic: learned, carried between trials and stored.
+    state: zeroed at each trial's start. condition: set by the engine for a trial or a stage.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._roles: dict[str, Role] = {}
+
+    def register_per_agent(self, name: str, values: Tensor, role: Role) -> None:
+        if role not in ("fixed", "plastic", "state", "condition"):
+            raise ValueError(f"role {role!r} must be fixed, plastic, state or condition")
+        self.register_buffer(name, values)
+        self._roles[name] = role
+
+
+def _per_agent(root: nn.Module) -> Iterator[tuple[str, PopulationModule, str, Role]]:
+    for path, module in root.named_modules():
+        if isinstance(module, PopulationModule):
+            for name, role in module._roles.items():
+                yield f"{path}.{name}".lstrip("."), module, name, role
+
+
+def buffers_by_role(root: nn.Module, *roles: Role) -> dict[str, Tensor]:
+    return {
+        path: getattr(module, name) for path, module, name, own in _per_agent(root) if own in roles
+    }
+
+
+def keep_agents(root: nn.Module, slots: Tensor) -> None:
+    """Shrink every per-agent buffer to the given rows."""
+    for _, module, name, _ in _per_agent(root):
+        setattr(module, name, getattr(module, name)[slots])

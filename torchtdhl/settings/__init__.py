@@ -1,0 +1,1 @@
+"""Frozen, validated settings in metres and seconds. Imports neither torch nor numba."""

@@ -1,0 +1,34 @@
+"""The paper's tasks, and the defaults that follow from a task and a model."""
+
+from pathlib import Path
+from typing import Any
+
+from torchtdhl.settings.schema import Settings
+
+TASK_FILES = {path.stem: path for path in sorted(Path(__file__).with_name("tasks").glob("*.toml"))}
+
+# With one goal, and with many.
+LEARNING_RATES = {
+    "control": (0.0, 0.0),
+    "classic": (0.015, 0.001),
+    "expanded": (0.001, 1e-5),
+    "linear": (0.001, 1e-5),
+    "nonlinear": (1e-4, 1e-5),
+    "reservoir": (1e-4, 1e-5),
+    "a2c": (7e-4, 3.5e-5),
+}
+
+
+def dependent_defaults(settings: Settings) -> dict[str, Any]:
+    goals = max(len(stage.goals) for stage in settings.stages)
+    highest_cue = max(goal.cue for stage in settings.stages for goal in stage.goals)
+    sparse = settings.transient_cue or settings.model in ("reservoir", "a2c")
+    return {
+        "learning_rate": LEARNING_RATES[settings.model][goals > 1],
+        "hidden_units": 8192 if goals > 1 else 1024,
+        "max_time": 600.0 if goals > 1 else 300.0,
+        "activation": "phi_a" if sparse else "relu",
+        "bump": settings.transient_cue,
+        "cue_cells": max(settings.cue_cells, highest_cue),
+        "discount": 0.98 if goals >= 16 else 0.99,
+    }

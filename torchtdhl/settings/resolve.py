@@ -1,0 +1,169 @@
+"""Layer a task, a settings file and explicit options into the settings of one run."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchtdhl.errors import InputError
+from torchtdhl.settings.checks import check_settings
+from torchtdhl.settings.files import read_toml
+from torchtdhl.settings.presets import TASK_FILES, dependent_defaults
+from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.task import Stage
+from torchtdhl.settings.validation import shown, suggestion, validated
+
+FORMAT_VERSION = 1
+# The table in which a run's config.toml describes the run itself.
+PROVENANCE = "provenance"
+
+
+def read_options(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The options in a settings file. A task file that it names is found beside it."""
+    path = Path(path).expanduser()
+    options = read_toml(path)
+    check_format(options.pop(PROVENANCE, {}), path)
+    if "stages" in options:
+        options.setdefault("task", path.stem)
+    return with_task_beside(options, path)
+
+
+def with_task_beside(options: dict[str, Any], path: Path) -> dict[str, Any]:
+    task = options.get("task")
+    if "stages" in options or not isinstance(task, str) or _built_in(task):
+        return options
+    beside = path.parent / Path(task).expanduser()
+    return {**options, "task": str(beside)} if _is_task_file(beside) else options
+
+
+def check_format(provenance: Any, path: Path) -> None:
+    version = provenance.get("format_version", 1) if isinstance(provenance, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{path}: {PROVENANCE}.format_version should be a whole number.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, but this torchtdhl reads up to "
+            f"version {FORMAT_VERSION}. Upgrade torchtdhl to open it."
+        )
+
+
+def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Later layers win. Tables merge by key, and None means "not given"."""
+    options: dict[str, Any] = {}
+    for layer in layers:
+        given = {name: value for name, value in layer.items() if value is not None}
+        if given.keys() & {"hidden_units", "expansion_ratio"}:
+            options.pop("hidden_units", None)
+            options.pop("expansion_ratio", None)
+        for name, value in given.items():
+            if isinstance(value, Mapping) and isinstance(options.get(name), Mapping):
+                value = {**options[name], **value}
+            options[name] = value
+    return options
+
+
+def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> Settings:
+    """Validate the options and fill in every default."""
+    from_file = read_options(config) if config is not None else {}
+    if options.get("task") is not None and "stages" in from_file:
+        _check_same_task(options["task"], from_file["task"], config)
+    given = _with_task(merged(from_file, options))
+    settings = validated(given)
+    settings = replace(settings, stages=_resolved_stages(settings), sessions=None, probes=None)
+    defaults = {
+        name: value for name, value in dependent_defaults(settings).items() if name not in given
+    }
+    settings = validated({**vars(settings), **defaults})
+    _check_scopes(settings, given)
+    if settings.expansion_ratio is not None:
+        if "hidden_units" in given:
+            raise InputError("Give either hidden_units or expansion_ratio, not both.")
+        units = max(1, round(settings.expansion_ratio * settings.inputs))
+        settings = replace(settings, hidden_units=units, expansion_ratio=None)
+    check_settings(settings)
+    return settings
+
+
+def _built_in(task: str) -> Path | None:
+    return TASK_FILES.get(task.strip().lower().replace("_", "-"))
+
+
+def _is_task_file(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" or os.path.isfile(path)
+
+
+def _check_same_task(task: Any, described: Any, config: Any) -> None:
+    name = Path(str(task)).stem
+    if name.lower() != str(described).lower():
+        raise InputError(
+            f"{config} has stages of its own (task {shown(described)}), "
+            f"so it cannot be used with task {shown(name)}. Leave the task out."
+        )
+
+
+def _with_task(options: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+    task = options.get("task")
+    if "stages" in options and (task is None or isinstance(task, str)):
+        path = _built_in(task) if task else None
+        return merged({"task": "custom"}, read_toml(path) if path else {}, options)
+    if not isinstance(task, str | os.PathLike):
+        validated(options)
+        raise InputError(f"No task is given. Name one of {', '.join(TASK_FILES)}, or a task file.")
+    path = _built_in(os.fspath(task)) or Path(task).expanduser()
+    if not _is_task_file(path):
+        hint = suggestion(str(task), TASK_FILES)
+        raise InputError(f"task = {shown(str(task))} is neither built in nor a file. {hint}")
+    if depth > 8:
+        raise InputError(f"Task files name each other in a circle, through {path}.")
+    described = _with_task(read_options(path), depth + 1)
+    return merged(described, {**options, "task": described["task"]})
+
+
+def _resolved_stages(settings: Settings) -> tuple[Stage, ...]:
+    if not settings.stages:
+        raise InputError("stages is empty: a task needs at least one stage.")
+    longest = max(stage.sessions for stage in settings.stages)
+    resolved: dict[str, Stage] = {}
+    for stage in settings.stages:
+        if stage.name in resolved:
+            raise InputError(f"Two stages are named {stage.name!r}.")
+        after = next(reversed(resolved), None) if stage.after is None else stage.after
+        if after is not None and after not in resolved:
+            hint = suggestion(after, resolved) if resolved else "The first stage follows none."
+            raise InputError(
+                f"Stage {stage.name!r}: after = {shown(after)} names no earlier stage. {hint}"
+            )
+        goals = stage.goals or (resolved[after].goals if after is not None else ())
+        if not goals:
+            raise InputError(f"Stage {stage.name!r} has no goals.")
+        _check_probes(stage.name, stage.probes, stage.sessions)
+        sessions = settings.sessions or longest
+        probes = stage.probes
+        if stage.sessions < longest:
+            sessions = min(sessions, stage.sessions)
+        elif settings.probes is not None:
+            _check_probes(stage.name, settings.probes, sessions)
+            probes = settings.probes
+        kept = tuple(sorted({probe for probe in probes if probe <= sessions}))
+        resolved[stage.name] = replace(
+            stage, after=after, goals=goals, sessions=sessions, probes=kept
+        )
+    return tuple(resolved.values())
+
+
+def _check_probes(stage: str, probes: tuple[int, ...], sessions: int) -> None:
+    if probes and max(probes) > sessions:
+        raise InputError(
+            f"Stage {stage!r}: probes has session {max(probes)}, but sessions run "
+            f"from 1 to {sessions}."
+        )
+
+
+def _check_scopes(settings: Settings, given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        scope = SETTINGS[name].metadata["scope"]
+        if not scope.holds(settings) and value != "auto":
+            raise InputError(
+                f"{name} = {shown(value)} does not apply to this run: it needs {scope.needs}."
+            )

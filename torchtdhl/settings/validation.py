@@ -1,0 +1,96 @@
+"""Turn plain options into `Settings`, or into one message about what is wrong."""
+
+import dataclasses
+import difflib
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.task import Arena, Goal, Obstacle, Silence, Stage
+
+_ADAPTER = TypeAdapter(Settings)
+_TABLES = {
+    "arena": Arena,
+    "obstacles": Obstacle,
+    "stages": Stage,
+    "goals": Goal,
+    "silence": Silence,
+}
+# The paper's symbols are too short for a spelling match.
+_SYMBOLS = {
+    "k": "excitatory_inputs",
+    "tau_g": "td_time_constant",
+    "eta": "learning_rate",
+    "lr": "learning_rate",
+    "theta": "threshold",
+    "gamma": "discount",
+    "units": "hidden_units",
+    "r": "reward",
+}
+_EXPECTED = {
+    "tuple_type": "should be a list, in square brackets",
+    "dataclass_type": "should be a table of keys and values",
+}
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 80
+
+
+def shown(value: Any) -> str:
+    return _SHORT.repr(value)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    names = list(known)
+    close = difflib.get_close_matches(_SYMBOLS.get(word.lower(), word.lower()), names, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    if len(names) > 20:
+        return "`torchtdhl train --help` lists the settings."
+    return f"Choose from {', '.join(map(repr, names))}."
+
+
+def validated(options: Mapping[str, Any]) -> Settings:
+    try:
+        return _ADAPTER.validate_python(dict(options))
+    except ValidationError as error:
+        # A misspelt key also makes the right one go missing, and is the better clue.
+        first = min(error.errors(), key=lambda problem: problem["type"] == "missing")
+        raise InputError(_explain(first)) from None
+
+
+def as_options(settings: Settings) -> dict[str, Any]:
+    """The settings that apply, as plain data that resolves to the same settings."""
+    options = _ADAPTER.dump_python(settings, mode="json", by_alias=True, exclude_none=True)
+    return {
+        name: value
+        for name, value in options.items()
+        if SETTINGS[name].metadata["scope"].holds(settings)
+    }
+
+
+def _keys_of(table: str | None) -> list[str]:
+    if table is None:
+        return list(SETTINGS)
+    if table == "walls":
+        return ["from", "to"]
+    return [field.name for field in dataclasses.fields(_TABLES[table])]
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    location, kind = problem["loc"], problem["type"]
+    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
+    name = "".join(parts).lstrip(".")
+    if kind == "unexpected_keyword_argument":
+        tables = [part for part in location[:-1] if isinstance(part, str)]
+        known = _keys_of(tables[-1] if tables else None)
+        return f"Unknown setting {shown(name)}. {suggestion(location[-1], known)}"
+    if kind == "missing":
+        return f"{name} is missing."
+    reason = _EXPECTED.get(kind) or problem["msg"].removeprefix("Value error, ")
+    if problem.get("ctx", {}).get("le") == 1e30 or problem.get("ctx", {}).get("ge") == -1e30:
+        reason = "should be a finite number, at most 1e30 in size"
+    return f"{name} = {shown(problem['input'])}: {reason.removeprefix('Input ')}."

@@ -1,0 +1,1 @@
+"""Arena, reward and protocol. Knows nothing of neurons."""
