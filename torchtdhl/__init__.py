@@ -1,0 +1,58 @@
+"""Biologically plausible actor-critic navigation, after Kumar et al. (arXiv:2106.13541).
+
+The public interface is the names in `__all__` here, in `torchtdhl.analysis` and in
+`torchtdhl.plots`, and the environments that `torchtdhl.gym` registers.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchtdhl._version import __version__
+from torchtdhl.errors import InputError, Interrupted, StorageError
+
+if TYPE_CHECKING:
+    from torchtdhl.circuit.custom import BuildContext
+    from torchtdhl.experiments.resume import resume
+    from torchtdhl.experiments.sweep import Sweep, sweep
+    from torchtdhl.experiments.train import train
+    from torchtdhl.population import PopulationModule
+    from torchtdhl.storage.run import Run, load
+
+# Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
+_HOMES = {
+    "BuildContext": "circuit.custom",
+    "PopulationModule": "population",
+    "Run": "storage.run",
+    "Sweep": "experiments.sweep",
+    "load": "storage.run",
+    "resume": "experiments.resume",
+    "sweep": "experiments.sweep",
+    "train": "experiments.train",
+}
+
+__all__ = [
+    "BuildContext",
+    "InputError",
+    "Interrupted",
+    "PopulationModule",
+    "Run",
+    "StorageError",
+    "Sweep",
+    "__version__",
+    "load",
+    "resume",
+    "sweep",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "plots"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "analysis", "plots"]

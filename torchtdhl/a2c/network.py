@@ -28,7 +28,9 @@ class Network(nn.Module):
         self.actor = _Matrix(torch.zeros(settings.hidden_units, settings.actor_units))
         self.critic = _Matrix(torch.zeros(settings.hidden_units))
 
-    def summed_loss(self, inputs: Tensor, actions: Tensor, returns: Tensor, units: Tensor) -> Tensor:
+    def summed_loss(
+        self, inputs: Tensor, actions: Tensor, returns: Tensor, units: Tensor
+    ) -> Tensor:
         """Σ 0.5·A² − log π·A − β·entropy over steps, with A held constant in the policy term.
 
         `units` lists the hidden units that can fire; the others have no gradient.

@@ -34,3 +34,15 @@ def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
         if callable(build := getattr(part, "build", None)):
             build(context)
     return module.eval().requires_grad_(False)
+
+
+def part_names(parts: Parts) -> dict[str, str]:
+    return {name: type(module).__qualname__ for name, module in parts.items()}
+
+
+def check_same_parts(stored: dict[str, str], parts: Parts, source: object) -> None:
+    """Modules are code, which is never stored, so a run that used some needs them again."""
+    if stored != part_names(parts):
+        wanted = ", ".join(f"{name}={kind}(...)" for name, kind in stored.items())
+        advice = f"Pass {wanted} again, from Python." if stored else "It used no modules of yours."
+        raise InputError(f"{source} was trained with other modules than those given. {advice}")

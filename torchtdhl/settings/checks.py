@@ -21,7 +21,7 @@ _SECONDS = "Times are in seconds"
 def check_settings(settings: Settings) -> None:
     _check_times(settings)
     _check_size(settings)
-    _check_execution(settings)
+    check_execution(settings)
     if (settings.excitatory_inputs or 0) > settings.inputs:
         raise InputError(
             f"excitatory_inputs = {settings.excitatory_inputs}: "
@@ -80,7 +80,7 @@ def _check_size(settings: Settings) -> None:
             raise InputError(f"{name} = {value:,}: the limit is {limit:,}.")
 
 
-def _check_execution(settings: Settings) -> None:
+def check_execution(settings: Settings) -> None:
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", settings.device):
         raise InputError(f"device = {settings.device!r}: should be auto, cpu, cuda or cuda:N.")
     if settings.engine == "fused" and settings.model == "reservoir":

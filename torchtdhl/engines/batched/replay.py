@@ -58,7 +58,9 @@ class BlockRunner:
         before = list(self._simulation.buffers())
         self._capture.warm_up(block)
         if list(map(id, before)) != list(map(id, self._simulation.buffers())):
-            log.warning("A module replaces a buffer instead of updating it in place: no CUDA graph.")
+            log.warning(
+                "A module replaces a buffer instead of updating it in place: no CUDA graph."
+            )
             return
         try:
             self._replay = self._capture.record(block)

@@ -56,10 +56,12 @@ class FusedEngine:
                 leg = self._run_leg(trials, stop)
             if leg is None:
                 return
+            # The whole leg is recorded first, as the caller may stop at any yield.
+            before = len(record.rows)
             for trial, steps in zip(trials, leg, strict=True):
                 record.add(self.settings, trial, steps, self._weights)
-                if not record.diverged:
-                    yield FinishedTrial(record.agent, trial, steps)
+            for index in range(len(record.rows) - before):
+                yield FinishedTrial(record.agent, trials[index], leg[index])
 
     def _step_sizes(self, trial: Trial) -> tuple[np.float32, np.float32]:
         agent = self._agent

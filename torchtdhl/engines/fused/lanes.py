@@ -36,7 +36,9 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> An
     if isinstance(kind, Lanes):
         return value
     empty = _constant(_FLOAT, width, 0.0)
-    first = builder.insert_element(empty, context.cast(builder, value, kind, types.float32), _INT(0))
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, types.float32), _INT(0)
+    )
     return builder.shuffle_vector(first, empty, _constant(_INT, width, 0))
 
 

@@ -19,6 +19,8 @@ from torchtdhl.engines.fused.lanes import (
 # Units whose sums stay in registers together, and actor neurons handled in one pass.
 TILE = 64
 STRIP = 40
+# LLVM keeps a vector in registers across a loop only if its width is a power of two.
+_HEAD, _TAIL = 32, 8
 _CACHE_LINE = 64
 
 
@@ -83,7 +85,9 @@ def project(
 
 
 @kernel
-def compute_features(layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def compute_features(
+    layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
     project(layer.levels, layer.level_size, inputs, rows, out)
     project(layer.weights, 1.0, inputs, rows, out)
     nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
@@ -122,15 +126,22 @@ def three_factor_rule_and_readout(
     """
     units = weight.shape[1]
     for strip in range(weight.shape[0]):
-        gated = load(post, strip * STRIP, STRIP) * change
-        sums = zeros(STRIP)
+        first = strip * STRIP
+        head_gated = load(post, first, _HEAD) * change
+        tail_gated = load(post, first + _HEAD, _TAIL) * change
+        head_sums, tail_sums = zeros(_HEAD), zeros(_TAIL)
         for start in range(0, units, TILE):
-            active = nonzero_bits(load(features, start, TILE)) | nonzero_bits(load(pre, start, TILE))
+            active = nonzero_bits(load(features, start, TILE))
+            active |= nonzero_bits(load(pre, start, TILE))
             while active:
                 unit = start + lowest_set_bit(active)
                 active &= active - 1
-                offset = (strip * units + unit) * STRIP
-                row = fma(gated, pre[np.uint64(unit)], load(weight, offset, STRIP))
-                store(weight, offset, row)
-                sums = fma(row, features[np.uint64(unit)], sums)
-        store(drive, strip * STRIP, sums)
+                before, now = pre[np.uint64(unit)], features[np.uint64(unit)]
+                row = (strip * units + unit) * STRIP
+                head = fma(head_gated, before, load(weight, row, _HEAD))
+                tail = fma(tail_gated, before, load(weight, row + _HEAD, _TAIL))
+                store(weight, row, head)
+                store(weight, row + _HEAD, tail)
+                head_sums, tail_sums = fma(head, now, head_sums), fma(tail, now, tail_sums)
+        store(drive, first, head_sums)
+        store(drive, first + _HEAD, tail_sums)

@@ -49,7 +49,9 @@ class Plan:
     def collapsed(self, working: np.ndarray) -> np.ndarray:
         return working[self._collapsed_rows].copy()
 
-    def scatter(self, working: np.ndarray, collapsed_before: np.ndarray, weight: np.ndarray) -> None:
+    def scatter(
+        self, working: np.ndarray, collapsed_before: np.ndarray, weight: np.ndarray
+    ) -> None:
         """Carry what `working` has learned back into `weight`."""
         change = self.basis @ (working[self._collapsed_rows] - collapsed_before)
         weight[self.nonlinear] = working[: len(self.nonlinear)]
@@ -116,7 +118,9 @@ class Planner:
         if cue is not None:
             lowest, highest = self._bounds.under(cue)
             slopes[lowest > activation.threshold] = 1
-            if activation.name != "elu" and (activation.name != "phi_b" or not activation.threshold):
+            if activation.name != "elu" and (
+                activation.name != "phi_b" or not activation.threshold
+            ):
                 slopes[highest < activation.threshold] = activation.leak
         return np.where(self._alive, slopes, 0)
 
@@ -125,6 +129,9 @@ class Planner:
         nonlinear, linear = np.flatnonzero(np.isnan(slopes)), np.flatnonzero(np.abs(slopes) > 0)
         matrix = self._weight.take(linear, axis=1) * slopes[linear]
         if cue is not None:
+            # Units that fire about as often sit together, so fewer idle rows enter the cache.
+            midpoints = np.add(*self._bounds.under(cue))[nonlinear]
+            nonlinear = nonlinear[np.argsort(midpoints, kind="stable")]
             place_cells = len(self._senses.place_cells.grid)
             matrix[place_cells : place_cells + cue - 1] = matrix[place_cells + cue :] = 0
         basis = _orthonormal_basis(matrix)

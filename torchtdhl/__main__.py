@@ -1,0 +1,3 @@
+from torchtdhl.cli import main
+
+main()

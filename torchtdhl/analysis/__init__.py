@@ -1,0 +1,19 @@
+"""Numbers from a stored run. The agent is the unit of every mean, error and test."""
+
+from torchtdhl.analysis.activity import record_probe
+from torchtdhl.analysis.hidden_layer import dimensionality, rate_maps
+from torchtdhl.analysis.learning import latency_curve, probe_scores, probe_summary
+from torchtdhl.analysis.maps import spatial_maps
+from torchtdhl.analysis.significance import t_test_against_chance, t_test_between
+
+__all__ = [
+    "dimensionality",
+    "latency_curve",
+    "probe_scores",
+    "probe_summary",
+    "rate_maps",
+    "record_probe",
+    "spatial_maps",
+    "t_test_against_chance",
+    "t_test_between",
+]

@@ -1,0 +1,84 @@
+"""What the hidden layer represents."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchtdhl.analysis.rebuild import rebuild_agent
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.hidden import FeedforwardLayer
+from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.errors import InputError
+from torchtdhl.population import buffers_by_role
+from torchtdhl.randomness import generator
+from torchtdhl.storage.run import Run
+
+_SAMPLES, _GRID_SIDE, _EXPLAINED = 500, 50, 0.95
+
+
+def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
+    """The principal components that explain 95% of the hidden layer's variance.
+
+    As in the paper, the inputs are 500 draws of a place on a 50 × 50 grid and of any cue.
+    """
+    return layer_dimensionality(rebuild_agent(run, agent, modules), agent)
+
+
+def layer_dimensionality(module: Agent, agent: int) -> int:
+    settings = module.settings
+    rng = generator(settings.seed, agent, "dimensionality")
+    axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
+    places, cues = rng.choice(axis, (_SAMPLES, 2)), rng.integers(settings.cue_cells, size=_SAMPLES)
+    rates = _responses(module, places, cues + 1).double()
+    rates -= rates.mean(dim=0)
+    variances = np.linalg.eigvalsh((rates @ rates.T).numpy())[::-1]
+    if variances[0] <= 0:
+        return 0
+    return int(np.searchsorted(np.cumsum(variances), _EXPLAINED * variances.sum())) + 1
+
+
+def rate_maps(
+    run: Run,
+    units: Sequence[int],
+    cue: int = 1,
+    *,
+    agent: int = 0,
+    stage: str | None = None,
+    bins: int = 30,
+    **modules: nn.Module,
+) -> np.ndarray:
+    """Hidden units' rates under a cue, as [unit, row, column], south to north and west to east."""
+    if cue not in range(1, run.settings.cue_cells + 1):
+        raise InputError(f"cue = {cue!r}: should be from 1 to {run.settings.cue_cells}.")
+    if bins not in range(1, 201):
+        raise InputError(f"bins = {bins!r}: should be from 1 to 200.")
+    module = rebuild_agent(run, agent, modules)
+    available = module.hidden_alive.shape[1]
+    if not len(units) or any(unit not in range(available) for unit in units):
+        raise InputError(f"units should list numbers from 0 to {available - 1}.")
+    module.enter_stage(0, agent, run.stage(stage))
+    centres = ((np.arange(bins) + 0.5) / bins - 0.5) * run.settings.arena.size
+    places = np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
+    rates = _responses(module, places, np.full(len(places), cue))
+    return rates[:, list(units)].T.reshape(-1, bins, bins).numpy()
+
+
+@torch.no_grad()
+def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
+    """The layer's rates for each place and cue, with any bump silent."""
+    hidden, senses = module.hidden, module.senses
+    if isinstance(hidden, Reservoir) or buffers_by_role(hidden, "state"):
+        raise InputError(
+            "A recurrent layer has no fixed response to a place and a cue. "
+            "Use record_probe to get its activity over time."
+        )
+    place_rates = senses.place_cells(torch.from_numpy(places).float(), torch.ones(len(places)))
+    silent_bump = torch.zeros(len(places), module.settings.bump_units)
+    inputs = torch.cat([place_rates, senses.cue_cells(torch.from_numpy(cues)), silent_bump], dim=1)
+    if isinstance(hidden, FeedforwardLayer):
+        rates = hidden.gain * hidden.activation(inputs @ hidden.weight[0])
+    else:
+        rates = torch.cat([hidden(row) for row in inputs.split(1)])
+    return rates * module.hidden_alive

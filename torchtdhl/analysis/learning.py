@@ -1,0 +1,129 @@
+"""Learning curves and probe scores."""
+
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from torchtdhl.errors import InputError
+from torchtdhl.storage.run import Run
+
+SESSION = ["stage", "session"]
+TRAINING_MEASURES = ("latency_s", "duration_s", "rewarded", "mean_abs_td_error")
+PROBE_MEASURES = ("time_at_goal_s", "time_at_goal_share", "visit_ratio", "pairs_learned")
+LEARNED_ABOVE = 0.4
+
+
+def check_measure(measure: str, allowed: tuple[str, ...]) -> None:
+    if measure not in allowed:
+        raise InputError(f"measure = {measure!r}: should be one of {', '.join(allowed)}.")
+
+
+def scored_trials(run: Run, probe: bool) -> pd.DataFrame:
+    """The trials of scored cues, from sessions that the agent completed."""
+    trials = run.trials[run.trials["probe"] == int(probe)]
+    kept = []
+    for stage in run.settings.stages:
+        own = trials[trials["stage"] == stage.name]
+        shown = own.groupby(["agent", "session"])["trial"].transform("size")
+        kept.append(own[(shown == stage.trials_per_session) & own["cue"].isin(stage.scored_cues)])
+    return pd.concat(kept).sort_values("session", kind="stable")
+
+
+def _in_protocol_order(run: Run, table: pd.DataFrame) -> pd.DataFrame:
+    order = {stage.name: index for index, stage in enumerate(run.settings.stages)}
+    ordered = table.sort_values("stage", key=lambda names: names.map(order), kind="stable")
+    return ordered.reset_index(drop=True)
+
+
+def session_means(run: Run) -> pd.DataFrame:
+    """A row per agent and training session."""
+    groups = scored_trials(run, probe=False).groupby([*SESSION, "agent"], as_index=False)
+    return _in_protocol_order(run, groups[list(TRAINING_MEASURES)].mean())
+
+
+def across_agents(run: Run, table: pd.DataFrame, measure: str) -> pd.DataFrame:
+    values = table.groupby(SESSION)[measure]
+    statistics = values.agg(mean="mean", sd="std", sem="sem", n="count").assign(
+        q25=values.quantile(0.25), q75=values.quantile(0.75), diverged=len(run.diverged)
+    )
+    return _in_protocol_order(run, statistics.reset_index())
+
+
+def latency_curve(run: Run, measure: str = "latency_s") -> pd.DataFrame:
+    """Per training session: mean, sd, sem, q25 and q75 over the n agents that completed it.
+
+    The paper's "latency" is `duration_s`, which includes consuming the reward.
+    """
+    check_measure(measure, TRAINING_MEASURES)
+    return across_agents(run, session_means(run), measure)
+
+
+def probe_scores(run: Run, learned_above: float = LEARNED_ABOVE) -> pd.DataFrame:
+    """Per agent and probe session: time at goal, visit ratio and the number of pairs learned."""
+    if not 0 <= learned_above <= 1:
+        raise InputError(f"learned_above = {learned_above!r}: should be from 0 to 1.")
+    groups = scored_trials(run, probe=True).groupby([*SESSION, "agent", "cue"])
+    by_cue = groups[["time_at_goal_s", "visit_ratio"]].mean()
+    by_cue["learned"] = by_cue["visit_ratio"] > learned_above
+    scores = by_cue.groupby([*SESSION, "agent"]).agg(
+        time_at_goal_s=("time_at_goal_s", "mean"),
+        visit_ratio=("visit_ratio", "mean"),
+        pairs_learned=("learned", "sum"),
+    )
+    scores.insert(1, "time_at_goal_share", scores["time_at_goal_s"] / run.settings.probe_time)
+    return _in_protocol_order(run, scores.reset_index())
+
+
+def probe_summary(run: Run, measure: str = "visit_ratio") -> pd.DataFrame:
+    """Per probe session: mean, sd, sem, q25 and q75 of a column of `probe_scores`."""
+    check_measure(measure, PROBE_MEASURES)
+    return across_agents(run, probe_scores(run), measure)
+
+
+def final_scores(run: Run) -> pd.DataFrame:
+    """A row per stage and agent: the last tenth of its training sessions, and its last probe.
+
+    An agent that did not get that far has a row with empty measures.
+    """
+    means, probes, tables = session_means(run), probe_scores(run), []
+    for stage in run.settings.stages:
+        training = [s for s in range(1, stage.sessions + 1) if s not in stage.probes]
+        late = training[len(training) - math.ceil(len(training) / 10) :]
+        groups = means[(means["stage"] == stage.name) & means["session"].isin(late)].groupby(
+            "agent"
+        )
+        ending = groups[["latency_s", "duration_s", "rewarded"]].mean()[groups.size() == len(late)]
+        last = (probes["stage"] == stage.name) & (probes["session"] == max(stage.probes, default=0))
+        table = pd.DataFrame({"stage": stage.name, "agent": range(run.settings.agents)})
+        table["diverged"] = table["agent"].isin(run.diverged).astype(int)
+        table = table.join(ending, on="agent")
+        tables.append(table.join(probes[last].set_index("agent")[list(PROBE_MEASURES)], on="agent"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def stage_results(run: Run) -> list[dict[str, Any]]:
+    """For summary.json: each stage's ending and probes, with None where there is no value."""
+
+    def statistics(values: pd.Series) -> dict[str, Any]:
+        described = json.loads(values.astype(float).agg(["mean", "std"]).to_json())
+        return {"mean": described["mean"], "sd": described["std"], "n": int(values.count())}
+
+    finals, probes = final_scores(run), probe_scores(run)
+    results = []
+    for stage in run.settings.stages:
+        ending = finals[finals["stage"] == stage.name]
+        results.append(
+            {
+                "name": stage.name,
+                "final": {
+                    m: statistics(ending[m]) for m in ("latency_s", "duration_s", "rewarded")
+                },
+                "probes": [
+                    {"session": int(session)} | {m: statistics(own[m]) for m in PROBE_MEASURES}
+                    for session, own in probes[probes["stage"] == stage.name].groupby("session")
+                ],
+            }
+        )
+    return results

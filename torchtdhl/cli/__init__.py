@@ -1,0 +1,26 @@
+"""The command line: arguments in, one call, messages out."""
+
+import logging
+import os
+import sys
+from typing import NoReturn
+
+from torchtdhl.errors import InputError, StorageError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    from torchtdhl.cli.commands import parse
+
+    logging.basicConfig(format="%(message)s")
+    try:
+        sys.exit(parse(sys.argv[1:] if arguments is None else arguments).run())
+    except (InputError, StorageError) as error:
+        print(f"torchtdhl: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except KeyboardInterrupt as interruption:
+        print(str(interruption) or "Stopped.", file=sys.stderr, flush=True)
+        sys.stdout.flush()
+        # All is saved, and a worker thread may be in the middle of compiling.
+        os._exit(INTERRUPTED)

@@ -1,0 +1,116 @@
+"""The subcommands. Each imports what it needs only when it runs."""
+
+import sys
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import tyro
+from tyro.conf import Positional
+
+import torchtdhl
+from torchtdhl.cli.flags import flag, given_options, setting_flags
+from torchtdhl.settings.presets import TASK_FILES
+from torchtdhl.settings.resolve import resolve
+from torchtdhl.settings.schema import EXECUTION, SETTINGS
+
+AllSettings: Any = setting_flags(name for name in SETTINGS if name != "task")
+Execution: Any = setting_flags(EXECUTION)
+Folder = Annotated[Positional[str], flag("a run or sweep folder", "DIR")]
+Out = Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")]
+Scheduler = Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")]
+Quiet = Annotated[tyro.conf.FlagCreatePairsOff[bool], flag("print only warnings and errors")]
+
+
+@dataclass(kw_only=True)
+class Train:
+    """Train agents on a task."""
+
+    task: Annotated[
+        Positional[str | None], flag(f"{', '.join(TASK_FILES)}, or a task file", "TASK")
+    ] = None
+    out: Out = None
+    config: Annotated[str | None, flag("a settings file; flags win over it", "FILE")] = None
+    scheduler: Scheduler = None
+    quiet: Quiet = False
+    settings: AllSettings
+
+    def run(self) -> int:
+        options = given_options(self.settings)
+        # Most mistakes show here, before the seconds that importing torch takes.
+        resolve({**options, "task": self.task}, self.config)
+        torchtdhl.train(
+            self.task,
+            out=self.out,
+            config=self.config,
+            scheduler=self.scheduler,
+            quiet=self.quiet,
+            **options,
+        )
+        return 0
+
+
+@dataclass(kw_only=True)
+class Sweep:
+    """Train a run for each condition of a sweep file."""
+
+    file: Annotated[Positional[str], flag("settings, with a [grid] or [[conditions]]", "FILE")]
+    out: Out = None
+    scheduler: Scheduler = None
+    quiet: Quiet = False
+    settings: AllSettings
+
+    def run(self) -> int:
+        options = given_options(self.settings)
+        result = torchtdhl.sweep(
+            self.file, out=self.out, scheduler=self.scheduler, quiet=self.quiet, **options
+        )
+        return int(bool(result.failures))
+
+
+@dataclass(kw_only=True)
+class Resume:
+    """Finish a run or a sweep from its checkpoints."""
+
+    folder: Folder
+    scheduler: Scheduler = None
+    quiet: Quiet = False
+    settings: Execution
+
+    def run(self) -> int:
+        options = given_options(self.settings)
+        result = torchtdhl.resume(
+            self.folder, scheduler=self.scheduler, quiet=self.quiet, **options
+        )
+        return int(bool(getattr(result, "failures", None)))
+
+
+@dataclass(kw_only=True)
+class Plot:
+    """Draw one run's or one sweep's figures, or compare several runs, as PNG and PDF."""
+
+    folders: Annotated[
+        Positional[tuple[str, ...]], flag("run folders, or a sweep", "DIR [DIR ...]")
+    ]
+    out: Annotated[str | None, flag("where to write (default: the first's figures/)", "DIR")] = None
+
+    def run(self) -> int:
+        from torchtdhl.experiments.redraw import redraw
+
+        paths = redraw(self.folders, self.out)
+        print(f"Wrote {len(paths)} files in {paths[0].parent}" if paths else "Nothing to draw.")
+        return 0
+
+
+COMMANDS = {"train": Train, "resume": Resume, "plot": Plot, "sweep": Sweep}
+
+
+def parse(arguments: list[str]) -> Any:
+    if arguments == ["--version"]:
+        print(f"torchtdhl {torchtdhl.__version__}")
+        sys.exit(0)
+    return tyro.extras.subcommand_cli_from_dict(
+        COMMANDS,
+        prog="torchtdhl",
+        description="Actor-critic agents that learn to navigate to cued goals, by local rules.",
+        args=arguments or ["--help"],
+    )

@@ -1,0 +1,57 @@
+"""A flag for each setting, derived from the schema.
+
+Flags arrive as text, so that one validator words the errors of flags, files and Python alike.
+"""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import tyro
+
+from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import SETTINGS
+
+_STRUCTURED = ("arena", "stages", "probes")
+
+
+def flag(meaning: str, value: str | None = None) -> Any:
+    return tyro.conf.arg(help=meaning, metavar=value, help_behavior_hint="")
+
+
+def default_text(name: str) -> str:
+    field = SETTINGS[name]
+    plain = "" if field.default is None else str(field.default).lower()
+    return field.metadata["usually"] or plain
+
+
+def _flag_type(name: str) -> Any:
+    field, default = SETTINGS[name], default_text(name)
+    meaning = field.metadata["meaning"] + (f" (default: {default})" if default else "")
+    if field.type is bool:
+        return Annotated[tyro.conf.DisallowNone[bool | None], flag(meaning)]
+    value = "TOML" if name in _STRUCTURED else "NAME" if isinstance(field.default, str) else "N"
+    return Annotated[str | None, flag(meaning, value)]
+
+
+def setting_flags(names: Iterable[str]) -> Any:
+    fields = [(name, _flag_type(name), dataclasses.field(default=None)) for name in names]
+    flags = dataclasses.make_dataclass("Settings", fields, namespace={"__doc__": " "})
+    return Annotated[flags, tyro.conf.arg(name="")]
+
+
+def given_options(flags: Any) -> dict[str, Any]:
+    options = {name: value for name, value in vars(flags).items() if value is not None}
+    for name, text in options.items():
+        if name in _STRUCTURED:
+            if name == "probes" and not text.startswith("["):
+                text = f"[{text}]"
+            try:
+                options[name] = tomllib.loads(f"value = {text}")["value"]
+            except (ValueError, RecursionError):
+                raise InputError(f"{name} = {text!r}: should be a TOML value.") from None
+        elif isinstance(text, str) and re.fullmatch(r"-?\d{1,30}", text) and name != "device":
+            options[name] = int(text)
+    return options

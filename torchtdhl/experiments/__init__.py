@@ -1,0 +1,1 @@
+"""Train, sweep and reproduce, with progress and TensorBoard."""

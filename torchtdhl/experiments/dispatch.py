@@ -1,0 +1,141 @@
+"""Keep a pool supplied with jobs from a list of runs, until they finish or are stopped."""
+
+import logging
+import queue
+import threading
+import time
+from collections import defaultdict, deque
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import nullcontext
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from torchtdhl.engines.records import AgentRecord
+from torchtdhl.errors import Interrupted, StorageError
+from torchtdhl.experiments.active_run import ActiveRun, RunRequest
+from torchtdhl.experiments.interrupts import stop_requests
+from torchtdhl.experiments.jobs import Hooks, Job
+from torchtdhl.experiments.pools import Outcome, Pool, local_pool, pool_key
+
+log = logging.getLogger("torchtdhl")
+# After a stop, how long jobs get to hand in their last trials. One may be stuck compiling.
+_GRACE_S = 4.0
+
+
+def train_all(
+    requests: list[RunRequest], cluster: Pool | None, quiet: bool, resume_with: str
+) -> dict[Path, Exception]:
+    """Train every run, and return the errors of those that failed."""
+    groups = defaultdict(list)
+    for request in requests:
+        groups[None if cluster else pool_key(request.settings)].append(request)
+    total = sum(r.settings.agents * r.settings.trials_per_agent for r in requests)
+    failures: dict[Path, Exception] = {}
+    bar = tqdm(total=total, unit="trial", disable=quiet or None, leave=False, smoothing=0.02)
+    with stop_requests() as stop, bar:
+        for group in groups.values():
+            with nullcontext(cluster) if cluster else local_pool(group[0].settings) as pool:
+                failures |= _Dispatcher(pool, stop, bar).run(group)
+            if stop.is_set():
+                raise Interrupted(f"Stopped and saved. To go on: {resume_with}")
+    return failures
+
+
+class _Dispatcher:
+    def __init__(self, pool: Pool, stop: threading.Event, bar: tqdm) -> None:
+        self._pool, self._stop, self._bar = pool, stop, bar
+        self._aborted = False
+        self._runs: list[ActiveRun] = []
+        self._jobs: dict[Outcome, ActiveRun] = {}
+        self._checkpoints: queue.SimpleQueue[tuple[ActiveRun, list[AgentRecord]]]
+        self._checkpoints = queue.SimpleQueue()
+        self._failures: dict[Path, Exception] = {}
+        # Trials of each run on the bar, and trials reported by threads since it was drawn.
+        self._counted: dict[ActiveRun, int] = defaultdict(int)
+        self._reported: deque[ActiveRun] = deque()
+
+    def run(self, requests: list[RunRequest]) -> dict[Path, Exception]:
+        unopened = deque(requests)
+        try:
+            while not self._stop.is_set() and (unopened or self._runs):
+                self._submit(unopened)
+                self._tend_runs()
+                self._collect()
+            deadline = time.monotonic() + _GRACE_S * (not self._pool.remote)
+            while self._jobs and time.monotonic() < deadline:
+                self._collect()
+            for run in self._runs:
+                run.close(draw=False)
+        finally:
+            self._aborted = True
+            for outcome in self._jobs:
+                outcome.cancel()
+            for run in self._runs:
+                run.release()
+        return self._failures
+
+    def _submit(self, unopened: deque[RunRequest]) -> None:
+        while len(self._jobs) < self._pool.capacity():
+            going = (run for run in self._runs if run.folder not in self._failures)
+            found = next(((run, job) for run in going if (job := run.next_job())), None)
+            if found:
+                self._jobs[self._pool.submit(found[1], self._hooks(*found))] = found[0]
+            elif unopened and len(self._runs) <= self._pool.capacity():
+                self._open(unopened.popleft())
+            else:
+                return
+
+    def _open(self, request: RunRequest) -> None:
+        try:
+            run = ActiveRun(request, self._pool.remote)
+        except StorageError:
+            raise
+        except Exception as error:
+            self._failures[request.folder] = error
+            return
+        self._runs.append(run)
+        self._count(run, run.settled_trials)
+
+    def _hooks(self, run: ActiveRun, job: Job) -> Hooks:
+        hooks = Hooks(
+            stop=lambda: self._aborted or self._stop.is_set() or run.folder in self._failures,
+            on_trial=lambda: self._reported.append(run),
+        )
+        if job.settings.engine == "torch":
+            hooks.on_checkpoint = lambda records: self._checkpoints.put((run, records))
+        return hooks
+
+    def _collect(self) -> None:
+        done, _ = wait(self._jobs, timeout=0.2, return_when=FIRST_COMPLETED)
+        while not self._checkpoints.empty():
+            run, records = self._checkpoints.get()
+            run.store(records, job_ended=False)
+        while self._reported:
+            run = self._reported.popleft()
+            self._count(run, self._counted[run] + 1)
+        for outcome in done:
+            run = self._jobs.pop(outcome)
+            try:
+                records = outcome.result()
+            except Exception as error:
+                self._failures.setdefault(run.folder, error)
+                continue
+            run.store(records, job_ended=True)
+            if not self._bar.disable:
+                self._count(run, run.settled_trials)
+
+    def _count(self, run: ActiveRun, trials: int) -> None:
+        if trials > self._counted[run]:
+            self._bar.update(trials - self._counted[run])
+            self._counted[run] = trials
+
+    def _tend_runs(self) -> None:
+        for run in list(self._runs):
+            failed = run.folder in self._failures
+            if run not in self._jobs.values() and (failed or run.finished):
+                self._runs.remove(run)
+                del self._counted[run]
+                run.close(draw=not failed)
+            else:
+                run.keep_up()

@@ -1,0 +1,54 @@
+"""The lines printed before and after a run."""
+
+from typing import Any
+
+from torchtdhl.experiments.interrupts import quoted
+from torchtdhl.experiments.placement import describe, worker_count
+from torchtdhl.settings.schema import Settings
+from torchtdhl.storage.run import Run
+from torchtdhl.text import counted
+
+
+def opening_line(settings: Settings, remote: bool) -> str:
+    where = describe(settings)
+    if remote:
+        where += ", on the cluster"
+    elif settings.device == "cpu":
+        where += f", {counted(worker_count(settings), 'thread')}"
+    return f"{settings.task}: {counted(settings.agents, f'{settings.model} agent')}, {where}."
+
+
+def _spread(statistics: dict[str, Any], scale: float = 1) -> str:
+    if statistics["mean"] is None:
+        return "none"
+    spread = "" if statistics["sd"] is None else f" ± {statistics['sd'] * scale:.1f}"
+    return f"{statistics['mean'] * scale:.1f}{spread}"
+
+
+def closing_lines(run: Run) -> str:
+    lines = ["Result (mean ± SD over agents):"]
+    for stage, result in zip(run.settings.stages, run.summary["stages"], strict=True):
+        lead, final = f"  {stage.name}: " if len(run.settings.stages) > 1 else "  ", result["final"]
+        if final["duration_s"]["n"]:
+            lines.append(
+                f"{lead}ends at {_spread(final['duration_s'])} s per trial "
+                f"(latency {_spread(final['latency_s'])} s, n = {final['duration_s']['n']})"
+            )
+        if probes := result["probes"]:
+            many = len(stage.goals) > 1
+            measure = "visit_ratio" if many else "time_at_goal_share"
+            scores = (f"{_spread(p[measure], 100)}% in session {p['session']}" for p in probes)
+            name = f"visit ratio (chance {100 / len(stage.goals):.1f}%)" if many else "time at goal"
+            lines.append(f"{lead}{name}: {', '.join(scores)}")
+            if many:
+                learned = _spread(probes[-1]["pairs_learned"])
+                lines.append(f"{lead}pairs learned: {learned} of {len(stage.scored_cues)}")
+    if run.diverged:
+        lines.append(
+            f"  {len(run.diverged)} of {run.settings.agents} agents diverged. They are left out "
+            "from then on, and listed in summary.json."
+        )
+    lines.append(f"Saved in {quoted(run.path)}")
+    if run.settings.tensorboard:
+        lines.append(f"To look: tensorboard --logdir {quoted(run.path)} (or make tensorboard)")
+    return "\n".join(lines)

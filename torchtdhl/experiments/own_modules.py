@@ -1,0 +1,47 @@
+"""Check a user's modules before anything is written."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.custom import PARTS, Parts, part_names
+from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import Settings
+
+_MODELS = {"hidden_layer": ("nonlinear",), "activation": ("nonlinear", "reservoir")}
+
+
+def split_parts(options: dict[str, Any]) -> tuple[dict[str, Any], Parts]:
+    """Separate modules from settings. `activation` may be either."""
+    parts = {n: v for n, v in options.items() if n in PARTS and isinstance(v, nn.Module)}
+    rest = {n: v for n, v in options.items() if n not in parts and v is not None}
+    for name in PARTS:
+        if name in rest and not (name == "activation" and isinstance(rest[name], str)):
+            raise InputError(f"{name} = {rest[name]!r}: should be an instance of torch.nn.Module.")
+    return rest, parts
+
+
+def check_parts(settings: Settings, parts: Parts) -> None:
+    if not parts:
+        return
+    if {"hidden_layer", "activation"} <= parts.keys():
+        raise InputError("activation does not apply with your own hidden_layer: put it inside.")
+    for name in parts:
+        if settings.model in ("a2c", "control") or settings.model not in _MODELS.get(
+            name, [settings.model]
+        ):
+            raise InputError(f"Your own {name} does not apply to model {settings.model}.")
+    # Three agents, as a mix-up of dimensions can pass unseen with one or two.
+    size, everyone = 3, torch.ones(3, dtype=torch.bool)
+    try:
+        agent = Agent(settings, list(range(size)), parts)
+        noise = torch.zeros(size, sum(agent.noise_sizes))
+        agent(torch.zeros(size, 2), everyone, everyone.long(), torch.zeros(size), everyone, noise)
+    except Exception as error:
+        names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
+        raise InputError(
+            f"A trial step with {names} failed, on {size} agents with {settings.inputs} inputs "
+            f"each: {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,24 @@
+"""Draw the figures of stored runs, or of a stored sweep."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchtdhl.errors import InputError
+from torchtdhl.experiments.folders import PathLike, as_folder
+from torchtdhl.experiments.sweep import results_table, save_sweep_figures
+from torchtdhl.plots.gallery import save_figures
+from torchtdhl.storage.run import FIGURES, load
+from torchtdhl.storage.sweep import is_sweep, read_conditions
+
+
+def redraw(paths: Sequence[PathLike], out: PathLike | None) -> list[Path]:
+    folders = [as_folder(path, "DIR") for path in paths]
+    if not any(map(is_sweep, folders)):
+        return save_figures(*map(load, folders), out=out)
+    if len(folders) > 1:
+        raise InputError(
+            "A sweep is plotted on its own. To compare runs in it, name their folders."
+        )
+    conditions = read_conditions(folders[0])
+    target = folders[0] / FIGURES if out is None else as_folder(out)
+    return save_sweep_figures(target, conditions, results_table(folders[0], conditions, {}))

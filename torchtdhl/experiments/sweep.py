@@ -1,0 +1,160 @@
+"""Train a run per condition, and compare them."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchtdhl.analysis.learning import final_scores
+from torchtdhl.errors import InputError
+from torchtdhl.experiments.active_run import RunRequest
+from torchtdhl.experiments.dispatch import train_all
+from torchtdhl.experiments.folders import PathLike, new_folder
+from torchtdhl.experiments.interrupts import quoted, resume_command
+from torchtdhl.experiments.placement import check_disk, placed
+from torchtdhl.experiments.pools import Pool, cluster_pool
+from torchtdhl.experiments.train import moved
+from torchtdhl.settings.grid import Condition, expand
+from torchtdhl.settings.resolve import merged, read_options
+from torchtdhl.storage.config import CONFIG
+from torchtdhl.storage.disk import check_unused, lock_folder
+from torchtdhl.storage.run import FIGURES, Run, load
+from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
+from torchtdhl.storage.tables import trials_table, write_csv
+from torchtdhl.text import counted, for_file_name
+
+log = logging.getLogger("torchtdhl")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`results` is results.csv. `failures` has the error of each condition that failed."""
+
+    path: Path
+    results: pd.DataFrame
+    failures: dict[str, str]
+
+
+def sweep(
+    description: PathLike | Mapping[str, Any],
+    *,
+    out: PathLike | None = None,
+    scheduler: Any = None,
+    quiet: bool = False,
+    **settings: Any,
+) -> Sweep:
+    """Run a sweep file, or a dict of the same shape. `settings` replace its common settings."""
+    source = None
+    if not isinstance(description, Mapping):
+        source = Path(description).expanduser()
+        description = read_options(source)
+    conditions = expand(merged(description, settings), source)
+    for name in {name for own in conditions for name in own.swept} & settings.keys():
+        raise InputError(f"{name} is swept, so it cannot also be set for all conditions.")
+    for index, own in enumerate(conditions):
+        try:
+            conditions[index] = replace(
+                own, settings=placed(own.settings, remote=scheduler is not None)
+            )
+        except InputError as error:
+            raise InputError(f"Condition {own.name}: {error}") from None
+    folder = new_folder(out, source.stem if source else "sweep")
+    check_disk(folder, [own.settings for own in conditions])
+    return _run(folder, conditions, scheduler, quiet, new=True)
+
+
+def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Sweep:
+    conditions = [
+        replace(own, settings=moved(own.settings, changes, False, scheduler is not None))
+        for own in read_conditions(folder)
+    ]
+    return _run(folder, conditions, scheduler, quiet, new=False)
+
+
+def train_conditions(
+    folder: Path, conditions: list[Condition], cluster: Pool | None, quiet: bool, resume_with: str
+) -> dict[str, str]:
+    """Start or continue each condition. Report those that fail, and return their errors."""
+    requests = [RunRequest(folder / own.name, own.settings) for own in conditions]
+    failures = {
+        path.name: f"{type(error).__name__}: {error}"
+        for path, error in train_all(requests, cluster, quiet, resume_with).items()
+    }
+    for name, message in failures.items():
+        log.error("Condition %s failed: %s", name, message)
+    return failures
+
+
+def _run(
+    folder: Path, conditions: list[Condition], scheduler: Any, quiet: bool, new: bool
+) -> Sweep:
+    with cluster_pool(scheduler) as cluster:
+        lock = lock_folder(folder)
+        try:
+            if new:
+                check_unused(folder)
+                write_conditions(folder, conditions)
+            if not quiet:
+                print(f"Sweep of {counted(len(conditions), 'condition')}.", flush=True)
+            failures = train_conditions(folder, conditions, cluster, quiet, resume_command(folder))
+            results = results_table(folder, conditions, failures)
+            write_csv(folder / RESULTS, results)
+            if conditions[0].settings.figures:
+                save_sweep_figures(folder / FIGURES, conditions, results)
+        finally:
+            lock.release()
+    if not quiet:
+        diverged = results.drop_duplicates(["condition", "agent"])["diverged"].sum()
+        print(
+            f"{len(conditions) - len(failures)} of {len(conditions)} conditions finished; "
+            f"{counted(diverged, 'agent')} diverged.\n"
+            f"Table: {quoted(folder / RESULTS)}\n"
+            f"To compare: tensorboard --logdir {quoted(folder)}, under HParams"
+        )
+    return Sweep(folder, results, failures)
+
+
+def _swept_names(conditions: list[Condition]) -> list[str]:
+    return list(dict.fromkeys(name for own in conditions for name in own.swept))
+
+
+def results_table(
+    folder: Path, conditions: list[Condition], failed: Mapping[str, str]
+) -> pd.DataFrame:
+    """A row per condition, stage and agent."""
+    tables = []
+    for own in conditions:
+        path = folder / own.name
+        state = {"finished": False, "diverged_agents": []}
+        run = Run(path, own.settings, trials_table(own.settings, {}), state)
+        if (path / CONFIG).exists():
+            try:
+                run = load(path)
+            except InputError as error:
+                log.warning("%s", error)
+        status = "failed" if own.name in failed else "finished" if run.finished else "unfinished"
+        scores = final_scores(run)
+        labels = {"condition": own.name} | {n: own.swept.get(n) for n in _swept_names(conditions)}
+        heading = pd.DataFrame(labels | {"status": status}, scores.index, dtype=object)
+        tables.append(heading.join(scores))
+    return pd.concat(tables, ignore_index=True).infer_objects()
+
+
+def save_sweep_figures(
+    folder: Path, conditions: list[Condition], results: pd.DataFrame
+) -> list[Path]:
+    from torchtdhl.plots.style import save
+    from torchtdhl.plots.sweep import plot_setting
+
+    names = _swept_names(conditions)
+    many_goals = any(len(stage.goals) > 1 for own in conditions for stage in own.settings.stages)
+    paths = []
+    for name in names:
+        applying = results[results[name].notna()]
+        others = [n for n in names if n != name and applying[n].nunique(dropna=False) > 1]
+        figure = plot_setting(applying, name, others, many_goals)
+        paths += save(figure, folder, for_file_name(name))
+    return paths

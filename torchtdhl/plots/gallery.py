@@ -1,0 +1,65 @@
+"""The standard set of figures, and their file names."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from torchtdhl.analysis.maps import stored_probes
+from torchtdhl.errors import InputError
+from torchtdhl.plots.curves import plot_latency, plot_probes
+from torchtdhl.plots.spatial import plot_maps, plot_trajectories
+from torchtdhl.plots.style import save
+from torchtdhl.storage.run import FIGURES, Run, probe_trials
+from torchtdhl.text import for_file_name
+
+
+def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[Path]:
+    """Write one run's figures, or a comparison of several, as PNG and PDF.
+
+    They go under the first run's `figures/` unless `out` names a folder.
+    """
+    if not runs:
+        raise InputError("Give at least one run to plot.")
+    folder = runs[0].path / FIGURES
+    if out is not None:
+        folder = Path(out).expanduser()
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"out = {str(folder)!r}: should be a folder.")
+    elif len(runs) > 1:
+        folder /= "versus-" + for_file_name("+".join(run.path.name for run in runs[1:]), 200)
+    paths = [path for name, figure in overview(*runs) for path in save(figure, folder, name)]
+    if len(runs) == 1:
+        for stage in runs[0].settings.stages:
+            for session in stored_probes(runs[0], stage.name):
+                for kind, figure in probe_figures(runs[0], stage.name, session, in_full=True):
+                    paths += save(figure, folder, probe_file(runs[0], stage.name, session, kind))
+    return paths
+
+
+def overview(*runs: Run) -> Iterator[tuple[str, Figure]]:
+    yield "latency", plot_latency(*runs)
+    if any(run.trials["probe"].any() for run in runs):
+        yield "probes", plot_probes(*runs)
+
+
+def probe_figures(
+    run: Run, stage: str, session: int, in_full: bool
+) -> Iterator[tuple[str, Figure]]:
+    first = next(probe_trials(run, stage=stage, session=session), None)
+    if first is None:
+        return
+    example = first[0].agent
+    yield "trajectories", plot_trajectories(run, stage, session, example)
+    yield "value-and-policy", plot_maps(run, stage, session)
+    if in_full:
+        yield "whole-trajectories", plot_trajectories(run, stage, session, example, whole=True)
+        yield "td-error", plot_maps(run, stage, session, measure="td_error")
+
+
+def probe_file(run: Run, stage: str, session: int, kind: str) -> str:
+    """The stage's number keeps apart names that differ only in what a file name cannot hold."""
+    names = [own.name for own in run.settings.stages]
+    prefix = f"{names.index(stage) + 1}-{for_file_name(stage)}-" if len(names) > 1 else ""
+    return f"{prefix}session-{session:03d}-{kind}"

@@ -1,0 +1,144 @@
+"""Trajectories and maps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from torch import nn
+
+from torchtdhl.analysis.hidden_layer import rate_maps
+from torchtdhl.analysis.learning import check_measure
+from torchtdhl.analysis.maps import Maps, probe_session, spatial_maps
+from torchtdhl.engines.records import POSITION
+from torchtdhl.plots.arena import (
+    arena_grid,
+    draw_arena,
+    draw_field,
+    draw_goals,
+    draw_path,
+    draw_policy,
+    label_corner,
+)
+from torchtdhl.plots.style import cue_colour, probe_title
+from torchtdhl.settings.schema import Settings
+from torchtdhl.storage.run import Run, check_agent, probe_trials
+
+MAP_LABELS = {"value": "Value", "td_error": "TD error (1/s)"}
+
+
+def first_paths(
+    run: Run, stage: str, session: int, agent: int, whole: bool
+) -> dict[int, np.ndarray]:
+    """Each cue's first trial in a probe. Unless `whole`, a path stops on reaching its goal."""
+    goals = {goal.cue: goal.location(run.settings.arena) for goal in run.stage(stage).goals}
+    paths: dict[int, np.ndarray] = {}
+    for trial, steps in probe_trials(run, stage=stage, session=session, agent=agent):
+        path = np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])
+        arrived = np.linalg.norm(path - goals[trial.cue], axis=1) < run.settings.goal_radius
+        end = len(path) if whole or not arrived.any() else arrived.argmax() + 1
+        paths.setdefault(trial.cue, path[:end])
+    return paths
+
+
+def plot_trajectories(
+    run: Run,
+    stage: str | None = None,
+    session: int | None = None,
+    agent: int = 0,
+    whole: bool = False,
+) -> Figure:
+    """An agent's paths in a probe: up to each goal in one panel, or `whole` with a panel a cue."""
+    check_agent(run, agent)
+    chosen = run.stage(stage)
+    session = probe_session(run, chosen.name, session)
+    paths = first_paths(run, chosen.name, session, agent, whole)
+    groups = [[goal] for goal in chosen.goals] if whole else [list(chosen.goals)]
+    figure, panels = arena_grid(len(groups), side=3.6 if len(groups) == 1 else 1.9)
+    for axes, goals in zip(panels, groups, strict=True):
+        draw_arena(axes, run.settings)
+        draw_goals(axes, run.settings, chosen.goals, 12 if len(groups) == 1 else 9)
+        for goal in goals:
+            if goal.cue in paths:
+                draw_path(axes, paths[goal.cue], cue_colour(goal.cue), 0.6 if whole else 1.1)
+        key = "× start, □ end, ○ goal by cue" + ", grey: obstacle" * bool(run.settings.obstacles)
+        axes.set_title(key if len(groups) == 1 else f"Cue {goals[0].cue}", size=9, y=1, pad=3)
+    label_corner(panels, run.settings)
+    _add_title(figure, f"Paths: {probe_title(run, chosen.name, session, agent)}")
+    return figure
+
+
+def map_style(maps: Sequence[Maps], measure: str) -> dict[str, Any]:
+    """One colour scale for all of `maps`."""
+    largest = max((np.nanmax(np.abs(getattr(own, measure))) for own in maps), default=0) or 1
+    if measure == "value":
+        lowest = min((np.nanmin(own.value) for own in maps), default=0)
+        return {"cmap": "viridis", "vmin": min(lowest, 0), "vmax": largest}
+    # Its middle is grey, so zero differs from an unvisited bin.
+    return {"cmap": "coolwarm", "vmin": -largest, "vmax": largest}
+
+
+def draw_map(axes: Axes, settings: Settings, maps: Maps, measure: str, style: dict) -> AxesImage:
+    image = draw_field(axes, settings, getattr(maps, measure), **style)
+    if measure == "value":
+        draw_policy(axes, maps)
+    return image
+
+
+def plot_maps(
+    run: Run,
+    stage: str | None = None,
+    session: int | None = None,
+    agent: int | None = None,
+    measure: str = "value",
+) -> Figure:
+    """A panel a cue: `value` with the policy as arrows, or `td_error`."""
+    check_measure(measure, tuple(MAP_LABELS))
+    chosen = run.stage(stage)
+    session = probe_session(run, chosen.name, session)
+    maps = spatial_maps(run, chosen.name, session, agent)
+    style = map_style(list(maps.values()), measure)
+    figure, panels = arena_grid(
+        len(chosen.goals), 3.6 if len(chosen.goals) == 1 else 1.9, right=1.1
+    )
+    image = None
+    for axes, goal in zip(panels, chosen.goals, strict=True):
+        if goal.cue in maps:
+            image = draw_map(axes, run.settings, maps[goal.cue], measure, style)
+        else:
+            draw_arena(axes, run.settings)
+        draw_goals(axes, run.settings, [goal], 9)
+        axes.set_title(f"Cue {goal.cue}", size=9, y=1, pad=3)
+    label_corner(panels, run.settings)
+    if image is not None:
+        _add_colour_bar(figure, image, MAP_LABELS[measure])
+    shown = "Value and policy" if measure == "value" else "TD error"
+    _add_title(figure, f"{shown}: {probe_title(run, chosen.name, session, agent)}")
+    return figure
+
+
+def plot_rate_maps(
+    run: Run, units: Sequence[int], cue: int = 1, *, agent: int = 0, **modules: nn.Module
+) -> Figure:
+    """A panel for each hidden unit: its rate over the arena under one cue."""
+    rates = rate_maps(run, units, cue, agent=agent, stage=None, bins=30, **modules)
+    figure, panels = arena_grid(len(rates), side=1.9, right=1.1)
+    for axes, unit, field in zip(panels, units, rates, strict=True):
+        image = draw_field(axes, run.settings, field, vmin=rates.min(), vmax=rates.max())
+        axes.set_title(f"Unit {unit}", size=9, y=1, pad=3)
+    label_corner(panels, run.settings)
+    _add_colour_bar(figure, image, "Rate")
+    _add_title(figure, f"Hidden units: cue {cue}, agent {agent}")
+    return figure
+
+
+def _add_title(figure: Figure, title: str) -> None:
+    figure.suptitle(title, y=1 - 0.08 / figure.get_figheight(), size=10)
+
+
+def _add_colour_bar(figure: Figure, image: AxesImage, label: str) -> None:
+    width, box = figure.get_figwidth(), figure.axes[0].get_position()
+    axes = figure.add_axes((1 - 1.05 / width, box.y0, 0.12 / width, box.height))
+    figure.colorbar(image, cax=axes, label=label).ax.tick_params(labelsize=8)

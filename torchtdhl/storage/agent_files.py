@@ -1,0 +1,125 @@
+"""One safetensors file per agent: its checkpoint while it trains, and its results after."""
+
+import json
+import logging
+from collections.abc import Callable, Container
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from torchtdhl.engines.records import AgentRecord, TrialRow, Weights
+from torchtdhl.errors import StorageError
+from torchtdhl.settings.schema import Settings
+from torchtdhl.storage.disk import write_atomically, writing
+
+log = logging.getLogger("torchtdhl")
+T = TypeVar("T")
+_NOTES = ("diverged", "checksum", "seconds", "idle_steps")
+_DAMAGE = (SafetensorError, OSError, KeyError, ValueError, TypeError)
+
+
+def row_matrix(rows: list[TrialRow]) -> np.ndarray:
+    return np.array(rows, dtype=np.float64).reshape(-1, len(TrialRow._fields))
+
+
+class AgentFiles:
+    def __init__(self, folder: Path, settings: Settings) -> None:
+        self._folder = folder / "agents"
+        self._stages = [stage.name for stage in settings.stages]
+        self._trials = settings.trials_per_agent
+
+    def path(self, agent: int, previous: bool = False) -> Path:
+        return self._folder / f"agent-{agent:05d}{'.previous' * previous}.safetensors"
+
+    def save(self, record: AgentRecord) -> None:
+        """The checkpoint before this one is kept until the agent has finished."""
+        tensors = {"trials": row_matrix(record.rows)}
+        tensors |= {f"probes/{row}": steps for row, steps in record.probes.items()}
+        for stage, weights in record.weights.items():
+            prefix = f"weights/{self._stages.index(stage)}"
+            tensors |= {f"{prefix}/{name}": values for name, values in weights.items()}
+        notes = json.dumps({name: getattr(record, name) for name in _NOTES})
+        previous = self.path(record.agent, previous=True)
+        write_atomically(self.path(record.agent), save(tensors, {"agent": notes}), previous)
+        if record.diverged or len(record.rows) == self._trials:
+            with writing(previous):
+                previous.unlink(missing_ok=True)
+
+    def progress(self, agent: int) -> AgentRecord:
+        """An agent's record without its probes and weights."""
+        return self._read(agent, lambda file: _progress(agent, file))
+
+    def record(self, agent: int) -> AgentRecord:
+        def everything(file: Any) -> AgentRecord:
+            record = _progress(agent, file)
+            record.probes = _probes(file, range(self._trials))
+            stored = {name: _weights(file, index) for index, name in enumerate(self._stages)}
+            record.weights = {name: weights for name, weights in stored.items() if weights}
+            return record
+
+        return self._read(agent, everything)
+
+    def probes(self, agent: int, rows: Container[int]) -> dict[int, np.ndarray]:
+        return self._read(agent, lambda file: _probes(file, rows))
+
+    def weights(self, agent: int, stage: str) -> Weights:
+        return self._read(agent, lambda file: _weights(file, self._stages.index(stage)))
+
+    def exists(self, agent: int) -> bool:
+        return self.path(agent).exists() or self.path(agent, previous=True).exists()
+
+    def set_aside_if_damaged(self, agent: int) -> None:
+        """Before a resume: keep a damaged file under another name, so that it can be redone."""
+        for path in (self.path(agent), self.path(agent, previous=True)):
+            try:
+                if path.exists():
+                    _open(path, lambda file: _progress(agent, file))
+            except StorageError as error:
+                copies = len(list(path.parent.glob(f"{path.name}.damaged*")))
+                kept = path.with_name(f"{path.name}.damaged{copies or ''}")
+                with writing(kept):
+                    path.rename(kept)
+                log.warning("%s It is kept as %s, and its trials will be redone.", error, kept.name)
+
+    def _read(self, agent: int, take: Callable[[Any], T]) -> T:
+        latest, previous = self.path(agent), self.path(agent, previous=True)
+        try:
+            return _open(latest, take)
+        except StorageError as error:
+            if not previous.exists():
+                raise
+            if latest.exists():
+                log.warning("%s Using the checkpoint before it.", error)
+            return _open(previous, take)
+
+
+def _open(path: Path, take: Callable[[Any], T]) -> T:
+    try:
+        with safe_open(path, framework="numpy") as file:
+            return take(file)
+    except _DAMAGE as error:
+        state = f"truncated or damaged ({error})" if path.exists() else "missing"
+        raise StorageError(f"{path} is {state}.") from error
+
+
+def _progress(agent: int, file: Any) -> AgentRecord:
+    notes = json.loads(file.metadata()["agent"])
+    rows = [TrialRow(*row) for row in file.get_tensor("trials").tolist()]
+    return AgentRecord(agent, rows, **{name: notes[name] for name in _NOTES})
+
+
+def _under(file: Any, prefix: str) -> list[str]:
+    return [key.removeprefix(prefix) for key in list(file.keys()) if key.startswith(prefix)]
+
+
+def _probes(file: Any, wanted: Container[int]) -> dict[int, np.ndarray]:
+    rows = sorted(map(int, _under(file, "probes/")))
+    return {row: file.get_tensor(f"probes/{row}") for row in rows if row in wanted}
+
+
+def _weights(file: Any, stage: int) -> Weights:
+    prefix = f"weights/{stage}/"
+    return {name: file.get_tensor(prefix + name) for name in _under(file, prefix)}

@@ -1,0 +1,60 @@
+"""config.toml: a run's settings, and where it came from."""
+
+import platform
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from torchtdhl._version import __version__
+from torchtdhl.errors import InputError
+from torchtdhl.settings.files import read_toml
+from torchtdhl.settings.resolve import FORMAT_VERSION, PROVENANCE, check_format
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.validation import as_options, validated
+from torchtdhl.storage.disk import write_atomically
+
+CONFIG = "config.toml"
+
+
+def new_provenance(modules: dict[str, str] | None = None) -> dict[str, Any]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "numba")}
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "versions": {"torchtdhl": __version__, "python": platform.python_version(), **libraries},
+        "modules": modules or {},
+    }
+
+
+def write_config(folder: Path, settings: Settings, modules: dict[str, str]) -> None:
+    table = as_options(settings) | {PROVENANCE: new_provenance(modules)}
+    write_atomically(folder / CONFIG, tomli_w.dumps(table).encode())
+
+
+def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The contents and the provenance of a TOML file that torchtdhl wrote."""
+    table = read_toml(path, max_bytes=200_000_000)
+    if PROVENANCE not in table:
+        raise InputError(f"{path} is truncated, or torchtdhl did not write it: no [{PROVENANCE}].")
+    provenance = table.pop(PROVENANCE)
+    check_format(provenance, path)
+    return table, provenance
+
+
+def stored_settings(options: dict[str, Any]) -> Settings:
+    """Stored options are resolved already. Today's limits and presets must not apply to them."""
+    # A control run stores no learning rate, as the setting does not apply to it.
+    return validated({"learning_rate": 0.0, **options})
+
+
+def read_config(folder: Path) -> tuple[Settings, dict[str, Any]]:
+    if not (folder / CONFIG).is_file():
+        raise InputError(f"{folder} is not a run folder: it has no {CONFIG}.")
+    options, provenance = read_stored(folder / CONFIG)
+    try:
+        return stored_settings(options), provenance
+    except InputError as error:
+        raise InputError(f"{folder / CONFIG}: {error}") from None

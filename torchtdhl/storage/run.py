@@ -1,0 +1,154 @@
+"""A stored run, finished or not."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchtdhl.engines.records import STEP_COLUMNS
+from torchtdhl.errors import InputError, StorageError
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
+from torchtdhl.settings.validation import suggestion
+from torchtdhl.storage.agent_files import AgentFiles, row_matrix
+from torchtdhl.storage.config import read_config
+from torchtdhl.storage.tables import read_trials, trials_table
+
+log = logging.getLogger("torchtdhl")
+TRIALS, SUMMARY, FIGURES = "trials.csv", "summary.json", "figures"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """`trials` is trials.csv and `summary` is summary.json. The rest is read when asked for."""
+
+    path: Path
+    settings: Settings
+    trials: pd.DataFrame
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        settings, state = self.settings, "" if self.finished else ", unfinished"
+        return f"<Run {self.path}: {settings.task}, {settings.agents} × {settings.model}{state}>"
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.summary["finished"])
+
+    @property
+    def diverged(self) -> list[int]:
+        """The agents that were stopped because their weights overflowed."""
+        return list(self.summary["diverged_agents"])
+
+    def stage(self, name: str | None = None) -> Stage:
+        """A stage by name; by default the last one."""
+        stages = {stage.name: stage for stage in self.settings.stages}
+        if name is not None and name not in stages:
+            raise InputError(f"This run has no stage {name!r}. {suggestion(str(name), stages)}")
+        return self.settings.stages[-1] if name is None else stages[name]
+
+    def weights(self, agent: int = 0, stage: str | None = None) -> dict[str, np.ndarray]:
+        """An agent's plastic weights at the end of a stage, or as far as it has come."""
+        check_agent(self, agent)
+        name, files = self.stage(stage).name, AgentFiles(self.path, self.settings)
+        reached = ((self.trials["agent"] == agent) & (self.trials["stage"] == name)).any()
+        if not reached or not (weights := files.weights(agent, name)):
+            raise InputError(f"Agent {agent} has no stored trial of stage {name!r}.")
+        return weights
+
+    def probe_steps(self, agent: int = 0) -> pd.DataFrame:
+        """Every step of an agent's probe trials. x, y and reward are those after the move."""
+        check_agent(self, agent)
+        keys = ["stage", "session", "trial", "cue"]
+        tables = [
+            pd.DataFrame(steps, columns=STEP_COLUMNS).assign(
+                time_s=np.arange(1, len(steps) + 1) * self.settings.dt,
+                **{key: getattr(trial, key) for key in keys},
+            )
+            for trial, steps in probe_trials(self, agent=agent)
+        ]
+        columns = [*keys, "time_s", *STEP_COLUMNS]
+        return (
+            pd.concat(tables, ignore_index=True)[columns]
+            if tables
+            else pd.DataFrame([], columns=columns)
+        )
+
+
+def check_agent(run: Run, agent: int) -> None:
+    if agent not in range(run.settings.agents):
+        raise InputError(f"agent = {agent!r}: should be from 0 to {run.settings.agents - 1}.")
+
+
+def probe_trials(run: Run, **equal_to: Any) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each probe's row and steps, where columns equal the values that are not None.
+
+    For a whole population, a damaged file is reported and passed over.
+    """
+    table = run.trials.assign(row=run.trials.groupby("agent").cumcount())
+    table = table[table["probe"] == 1]
+    for column, value in equal_to.items():
+        table = table if value is None else table[table[column] == value]
+    files = AgentFiles(run.path, run.settings)
+    for agent, own in table.groupby("agent"):
+        try:
+            stored = files.probes(agent, set(own["row"]))
+        except StorageError as error:
+            if equal_to.get("agent") is not None:
+                raise
+            log.warning("%s Agent %d is left out.", error, agent)
+            continue
+        yield from ((trial, stored[trial.row]) for trial in own.itertuples() if trial.row in stored)
+
+
+def load(path: str | os.PathLike[str]) -> Run:
+    """Open a run folder. An unfinished run opens with the trials saved so far."""
+    folder = Path(path).expanduser().absolute()
+    settings, _ = read_config(folder)
+    summary = read_summary(folder)
+    if summary.get("finished"):
+        try:
+            trials = read_trials(folder / TRIALS)
+            if len(trials) == summary["trials"]:
+                return Run(folder, settings, trials, summary)
+            raise ValueError(f"it has {len(trials)} of {summary['trials']} rows")
+        except (OSError, ValueError, KeyError) as error:
+            log.warning("%s is damaged (%s). Reading agents/ instead.", folder / TRIALS, error)
+    return _from_agent_files(folder, settings, summary)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if there is none that can be read."""
+    try:
+        return dict(json.loads((folder / SUMMARY).read_bytes()))
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, TypeError) as error:
+        log.warning("%s is damaged (%s). Reading agents/ instead.", folder / SUMMARY, error)
+        return {}
+
+
+def _from_agent_files(folder: Path, settings: Settings, summary: dict[str, Any]) -> Run:
+    files, rows, diverged = AgentFiles(folder, settings), {}, []
+    for agent in filter(files.exists, range(settings.agents)):
+        try:
+            record = files.progress(agent)
+        except StorageError as error:
+            log.warning("%s Agent %d is left out.", error, agent)
+            continue
+        rows[agent] = row_matrix(record.rows)
+        diverged += [agent] * record.diverged
+    done = sum(a in diverged or len(own) == settings.trials_per_agent for a, own in rows.items())
+    trials = trials_table(settings, rows)
+    state = {
+        "finished": done == settings.agents,
+        "diverged_agents": diverged,
+        "trials": len(trials),
+    }
+    return Run(folder, settings, trials, (summary if summary.get("finished") else {}) | state)

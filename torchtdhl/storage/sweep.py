@@ -1,0 +1,42 @@
+"""A sweep folder: sweep.toml, and a run folder per condition."""
+
+from pathlib import Path
+
+import tomli_w
+
+from torchtdhl.errors import InputError
+from torchtdhl.settings.grid import Condition
+from torchtdhl.settings.resolve import PROVENANCE
+from torchtdhl.settings.validation import as_options
+from torchtdhl.storage.config import new_provenance, read_stored, stored_settings
+from torchtdhl.storage.disk import write_atomically
+from torchtdhl.text import for_file_name
+
+SWEEP, RESULTS = "sweep.toml", "results.csv"
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / SWEEP).is_file()
+
+
+def write_conditions(folder: Path, conditions: list[Condition]) -> None:
+    listed = [
+        {"name": own.name, "swept": own.swept, "settings": as_options(own.settings)}
+        for own in conditions
+    ]
+    text = tomli_w.dumps({"conditions": listed, PROVENANCE: new_provenance()})
+    write_atomically(folder / SWEEP, text.encode())
+
+
+def read_conditions(folder: Path) -> list[Condition]:
+    table, _ = read_stored(folder / SWEEP)
+    try:
+        return [
+            # Cleaned again, so that a name in a shared file cannot point outside the folder.
+            Condition(
+                for_file_name(own["name"], 100), own["swept"], stored_settings(own["settings"])
+            )
+            for own in table["conditions"]
+        ]
+    except (KeyError, TypeError, InputError) as error:
+        raise InputError(f"{folder / SWEEP} is damaged: {error}") from None

@@ -1,0 +1,42 @@
+"""The trials table, and CSV files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchtdhl.engines.records import TrialRow
+from torchtdhl.settings.schema import Settings
+from torchtdhl.storage.disk import write_atomically
+from torchtdhl.text import for_csv, from_csv
+
+_WHOLE = {name: "int64" for name, kind in TrialRow.__annotations__.items() if kind is int}
+_REAL = {name: "float64" for name in TrialRow._fields if name not in _WHOLE}
+
+
+def trials_table(settings: Settings, rows_by_agent: Mapping[int, np.ndarray]) -> pd.DataFrame:
+    agents = sorted(rows_by_agent)
+    blocks = [rows_by_agent[agent] for agent in agents]
+    matrix = np.concatenate([np.empty((0, len(TrialRow._fields))), *blocks])
+    table = pd.DataFrame(matrix, columns=TrialRow._fields).astype(_WHOLE)
+    names = np.array([stage.name for stage in settings.stages], dtype=object)
+    table["stage"] = pd.Series(names[table["stage"]], dtype=str)
+    table.insert(0, "agent", np.repeat(agents, [len(block) for block in blocks]).astype("int64"))
+    return table
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    safe = table.copy(deep=False)
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = table[column].map(lambda v: for_csv(v) if isinstance(v, str) else v)
+    text = safe.to_csv(index=False, float_format="%.9g", lineterminator="\n")
+    write_atomically(path, text.encode())
+
+
+def read_trials(path: Path) -> pd.DataFrame:
+    kinds = {"agent": "int64", **_WHOLE, **_REAL, "stage": str}
+    empty = {name: [""] for name in _REAL}
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty)
+    table["stage"] = table["stage"].map(from_csv).astype(str)
+    return table[["agent", *TrialRow._fields]]
