@@ -23,8 +23,9 @@ def recorded_settings(trace):
 
 def settings_of(trace):
     recorded = recorded_settings(trace)
-    same = "learning_rate dt max_time reward transient_cue bump td_scheme critic_noise".split()
-    options = {name: recorded[name] for name in same} | {"landmarks": recorded["transient_cue"]}
+    same = ("learning_rate", "dt", "max_time", "reward", "transient_cue", "bump", "td_scheme")
+    options = {name: recorded[name] for name in (*same, "critic_noise")}
+    options["landmarks"] = recorded["transient_cue"]
     layer, units, activation = recorded["layer"], recorded["units"], recorded["activation"]
     if layer == "classic":
         options["model"] = layer

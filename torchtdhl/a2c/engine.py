@@ -111,9 +111,13 @@ class A2CEngine:
     def _learn(self, policy: Policy, rewards: np.ndarray, units: np.ndarray) -> None:
         steps = len(rewards)
         returns = discounted_returns(rewards, self.settings.discount)
-        columns = (torch.from_numpy(policy.seen[:steps]), torch.from_numpy(policy.actions[:steps]))
+        seen, actions, in_play = map(torch.from_numpy, (policy.seen, policy.actions, units))
         self._optimiser.zero_grad()
         with torch.enable_grad():
-            for piece in zip(*(c.split(_STEPS_AT_ONCE) for c in (*columns, returns)), strict=True):
-                (self.network.summed_loss(*piece, torch.from_numpy(units)) / steps).backward()
+            for first in range(0, steps, _STEPS_AT_ONCE):
+                piece = slice(first, min(first + _STEPS_AT_ONCE, steps))
+                loss = self.network.summed_loss(
+                    seen[piece], actions[piece], returns[piece], in_play
+                )
+                (loss / steps).backward()
         self._optimiser.step()

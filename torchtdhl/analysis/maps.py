@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from torchtdhl.engines.records import MOVE, POSITION, TD_ERROR, VALUE
 from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run, check_agent, probe_trials
 
 
@@ -41,17 +43,11 @@ def spatial_maps(
     edges = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, bins + 1)
     sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((5, bins * bins)))
     for trial, steps in probe_trials(run, stage=chosen.name, session=session, agent=agent):
-        # A move is chosen at the place where the step starts.
-        places = np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])
+        places, steps = steps_by_place(settings, trial, steps)
         column, row = np.digitize(places, edges[1:-1]).T
-        cell, steps = (row * bins + column)[settings.hold_steps :], steps[settings.hold_steps :]
-        evaluated = cell[1:] if settings.td_scheme == "backward" else cell[:-1]
-        if settings.td_scheme == "backward":
-            moves = np.vstack([steps[1:, MOVE], steps[-1:, MOVE]])
-        else:
-            moves = steps[:, MOVE]
-        quantities = (None, steps[:, VALUE], steps[:, TD_ERROR], *(moves.T / settings.dt))
-        sums[trial.cue] += [np.bincount(evaluated, q, bins * bins) for q in quantities]
+        cells = row * bins + column
+        quantities = (None, steps[:, VALUE], steps[:, TD_ERROR], *steps[:, MOVE].T / settings.dt)
+        sums[trial.cue] += [np.bincount(cells, weights, bins * bins) for weights in quantities]
     maps = {}
     for cue, totals in sorted(sums.items()):
         visits, *summed = totals.reshape(5, bins, bins)
@@ -59,6 +55,20 @@ def spatial_maps(
         centres = (edges[:-1] + edges[1:]) / 2
         maps[cue] = Maps(centres, visits.astype(int), value, td_error, np.dstack([east, north]))
     return maps
+
+
+def whole_path(trial: Any, steps: np.ndarray) -> np.ndarray:
+    """The start, then the position after each step."""
+    return np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])
+
+
+def steps_by_place(settings: Settings, trial: Any, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where each step after any hold began, and the move, value and TD error found there."""
+    places = whole_path(trial, steps)[:-1]
+    if settings.td_scheme == "backward":
+        steps = steps.copy()
+        steps[:, [VALUE, TD_ERROR]] = np.vstack([(0, 0), steps[:-1, [VALUE, TD_ERROR]]])
+    return places[settings.hold_steps :], steps[settings.hold_steps :]
 
 
 def stored_probes(run: Run, stage: str) -> list[int]:

@@ -39,8 +39,10 @@ class BumpAttractor(PopulationModule):
         self.register_per_agent("rates", torch.zeros(agents, units), "state")
         self.register_per_agent("alive", torch.ones(agents, units), "condition")
 
-    def forward(self, cue: Tensor, noise: Tensor) -> Tensor:
+    def forward(self, cue: Tensor, noise: Tensor, distraction: Tensor | None = None) -> Tensor:
         """`cue` counts from 1, and is 0 while none is shown."""
         feedback = (omega(self.membrane.potential) * self.alive) @ self.lateral
         drive = feedback + (cue[:, None] == self.preferred) * self.drive
+        if distraction is not None:
+            drive = drive + distraction
         return self.rates.copy_(self.membrane(drive, noise).relu() * self.alive)

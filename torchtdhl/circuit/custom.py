@@ -1,10 +1,12 @@
 """A user's own modules, and how a copy of each is fitted to a population."""
 
 import copy
+import re
 from dataclasses import dataclass
 
 from torch import nn
 
+from torchtdhl.errors import InputError
 from torchtdhl.population import Population
 from torchtdhl.settings.schema import Settings
 
@@ -37,12 +39,13 @@ def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
 
 
 def part_names(parts: Parts) -> dict[str, str]:
-    return {name: type(module).__qualname__ for name, module in parts.items()}
+    """As PyTorch prints them, which includes whatever `extra_repr` reports."""
+    return {name: re.sub(r" at 0x\w+|\n *", "", repr(module)) for name, module in parts.items()}
 
 
 def check_same_parts(stored: dict[str, str], parts: Parts, source: object) -> None:
     """Modules are code, which is never stored, so a run that used some needs them again."""
     if stored != part_names(parts):
-        wanted = ", ".join(f"{name}={kind}(...)" for name, kind in stored.items())
+        wanted = ", ".join(f"{name}={kind}" for name, kind in stored.items())
         advice = f"Pass {wanted} again, from Python." if stored else "It used no modules of yours."
         raise InputError(f"{source} was trained with other modules than those given. {advice}")

@@ -12,9 +12,11 @@ from torchtdhl.cli.flags import flag, given_options, setting_flags
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION, SETTINGS
+from torchtdhl.text import counted
 
 AllSettings: Any = setting_flags(name for name in SETTINGS if name != "task")
 Execution: Any = setting_flags(EXECUTION)
+Machine: Any = setting_flags(["device", "workers"])
 Folder = Annotated[Positional[str], flag("a run or sweep folder", "DIR")]
 Out = Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")]
 Scheduler = Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")]
@@ -101,7 +103,56 @@ class Plot:
         return 0
 
 
-COMMANDS = {"train": Train, "resume": Resume, "plot": Plot, "sweep": Sweep}
+@dataclass(kw_only=True)
+class Reproduce:
+    """Redraw the paper's figures and check its claims. Run it again to resume."""
+
+    figures: Annotated[
+        Positional[tuple[str, ...]],
+        flag("1 to 6, 6b, s1, s2, robustness or a2c (default: all)", "[FIGURE ...]"),
+    ] = ()
+    agents: Annotated[str | None, flag("per condition (default: the paper's 200 or 40)", "N")] = (
+        None
+    )
+    out: Annotated[str, flag("where runs are kept (default: runs/paper)", "DIR")] = "runs/paper"
+    report: Annotated[str | None, flag("where the report goes (default: --out)", "DIR")] = None
+    scheduler: Scheduler = None
+    quiet: Quiet = False
+    settings: Machine
+
+    def run(self) -> int:
+        from torchtdhl.experiments.paper.reproduce import reproduce
+
+        options = given_options(self.settings)
+        if self.agents is not None:
+            options["agents"] = self.agents
+        where = (self.out, self.report, self.scheduler)
+        return int(bool(reproduce(self.figures, *where, self.quiet, **options)))
+
+
+@dataclass(kw_only=True)
+class Export:
+    """Write a run as NWB files, one per agent."""
+
+    folder: Annotated[Positional[str], flag("a run folder", "DIR")]
+    out: Annotated[str | None, flag("a new folder (default: the run's nwb/)", "DIR")] = None
+
+    def run(self) -> int:
+        from torchtdhl.nwb import export
+
+        paths = export(torchtdhl.load(self.folder), self.out)
+        print(f"Wrote {counted(len(paths), 'file')} in {paths[0].parent}")
+        return 0
+
+
+COMMANDS: dict[str, Any] = {
+    "train": Train,
+    "resume": Resume,
+    "plot": Plot,
+    "sweep": Sweep,
+    "reproduce": Reproduce,
+    "export": Export,
+}
 
 
 def parse(arguments: list[str]) -> Any:

@@ -31,7 +31,7 @@ def _flag_type(name: str) -> Any:
     field, default = SETTINGS[name], default_text(name)
     meaning = field.metadata["meaning"] + (f" (default: {default})" if default else "")
     if field.type is bool:
-        return Annotated[tyro.conf.DisallowNone[bool | None], flag(meaning)]
+        return Annotated[bool | None, tyro.conf.DisallowNone, flag(meaning)]
     value = "TOML" if name in _STRUCTURED else "NAME" if isinstance(field.default, str) else "N"
     return Annotated[str | None, flag(meaning, value)]
 

@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,8 @@ class _Throttle:
 class ActiveRun:
     def __init__(self, request: RunRequest, remote: bool) -> None:
         self.folder, self.settings, self._parts = request.folder, request.settings, request.parts
-        self._lock = lock_folder(self.folder)
+        self._lock = ExitStack()
+        self._lock.enter_context(lock_folder(self.folder))
         try:
             self._open(request.new, remote)
         except BaseException:
@@ -157,7 +159,7 @@ class ActiveRun:
             self.release()
 
     def release(self) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def _as_run(self, rows: dict[int, np.ndarray], **state: Any) -> Run:
         diverged = [agent for agent, note in self._notes.items() if note.diverged]

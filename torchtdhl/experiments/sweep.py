@@ -91,21 +91,17 @@ def train_conditions(
 def _run(
     folder: Path, conditions: list[Condition], scheduler: Any, quiet: bool, new: bool
 ) -> Sweep:
-    with cluster_pool(scheduler) as cluster:
-        lock = lock_folder(folder)
-        try:
-            if new:
-                check_unused(folder)
-                write_conditions(folder, conditions)
-            if not quiet:
-                print(f"Sweep of {counted(len(conditions), 'condition')}.", flush=True)
-            failures = train_conditions(folder, conditions, cluster, quiet, resume_command(folder))
-            results = results_table(folder, conditions, failures)
-            write_csv(folder / RESULTS, results)
-            if conditions[0].settings.figures:
-                save_sweep_figures(folder / FIGURES, conditions, results)
-        finally:
-            lock.release()
+    with cluster_pool(scheduler) as cluster, lock_folder(folder):
+        if new:
+            check_unused(folder)
+            write_conditions(folder, conditions)
+        if not quiet:
+            print(f"Sweep of {counted(len(conditions), 'condition')}.", flush=True)
+        failures = train_conditions(folder, conditions, cluster, quiet, resume_command(folder))
+        results = results_table(folder, conditions, failures)
+        write_csv(folder / RESULTS, results)
+        if conditions[0].settings.figures:
+            save_sweep_figures(folder / FIGURES, conditions, results)
     if not quiet:
         diverged = results.drop_duplicates(["condition", "agent"])["diverged"].sum()
         print(

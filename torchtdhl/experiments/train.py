@@ -43,9 +43,9 @@ def train(
         resolve({**options, "task": task}, config), bool(parts), scheduler is not None
     )
     for source in (config, task):
-        if source is not None and (path := Path(source).expanduser()).is_file():
-            if stored := read_toml(path).get(PROVENANCE, {}).get("modules"):
-                check_same_parts(stored, parts, f"The run of {path}")
+        path = Path(source or "").expanduser()
+        if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {}).get("modules")):
+            check_same_parts(stored, parts, f"The run of {path}")
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
     check_disk(folder, [resolved])
     check_parts(resolved, parts)

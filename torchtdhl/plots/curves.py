@@ -58,7 +58,7 @@ def plot_latency(*runs: Run, measure: str = "latency_s") -> Figure:
             own = curve[curve["stage"] == stage]
             draw_curve(axes, own["session"], own, colour(index), display_scale(measure))
         axes.set_xlabel("Session")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     figure.axes[0].set_ylim(bottom=0)
     return figure
 
@@ -106,5 +106,5 @@ def _names(runs: tuple[Run, ...]) -> list[str]:
     """The shortest kind of name that tells the runs apart."""
     for names in ([run.settings.model for run in runs], [run.path.name for run in runs]):
         if len(set(names)) == len(runs):
-            return names
+            return list(names)
     return [f"{run.path.parent.name}/{run.path.name}" for run in runs]

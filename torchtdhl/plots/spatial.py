@@ -11,8 +11,7 @@ from torch import nn
 
 from torchtdhl.analysis.hidden_layer import rate_maps
 from torchtdhl.analysis.learning import check_measure
-from torchtdhl.analysis.maps import Maps, probe_session, spatial_maps
-from torchtdhl.engines.records import POSITION
+from torchtdhl.analysis.maps import Maps, probe_session, spatial_maps, whole_path
 from torchtdhl.plots.arena import (
     arena_grid,
     draw_arena,
@@ -36,7 +35,7 @@ def first_paths(
     goals = {goal.cue: goal.location(run.settings.arena) for goal in run.stage(stage).goals}
     paths: dict[int, np.ndarray] = {}
     for trial, steps in probe_trials(run, stage=stage, session=session, agent=agent):
-        path = np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])
+        path = whole_path(trial, steps)
         arrived = np.linalg.norm(path - goals[trial.cue], axis=1) < run.settings.goal_radius
         end = len(path) if whole or not arrived.any() else arrived.argmax() + 1
         paths.setdefault(trial.cue, path[:end])

@@ -58,7 +58,8 @@ def check_unused(folder: Path) -> None:
         )
 
 
-def lock_folder(folder: Path) -> FileLock:
+@contextmanager
+def lock_folder(folder: Path) -> Iterator[None]:
     """Create and lock a folder. The operating system frees the lock if the process dies."""
     lock = FileLock(folder / _LOCK, timeout=0, thread_local=False)
     try:
@@ -69,4 +70,7 @@ def lock_folder(folder: Path) -> FileLock:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot write in {folder}: {reason}.") from None
-    return lock
+    try:
+        yield
+    finally:
+        lock.release()

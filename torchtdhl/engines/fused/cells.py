@@ -49,7 +49,7 @@ class Inputs(NamedTuple):
 def neurons_of(membrane: Membrane | None, first_noise: int) -> Neurons:
     if membrane is None:
         return Neurons(0, first_noise, ZERO, ZERO, ZERO, *aligned_zeros(3, 0))
-    constants = np.float32([membrane.alpha, membrane.noise_scale, membrane.start_noise])
+    constants = np.array([membrane.alpha, membrane.noise_scale, membrane.start_noise], np.float32)
     # Room for whole tiles and for whole strips.
     arrays = aligned_zeros(3, padded(membrane.units) + padded(1))
     return Neurons(membrane.units, first_noise, *constants, *arrays)

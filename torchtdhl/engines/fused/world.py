@@ -68,7 +68,7 @@ def _within_square(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any) ->
 def _within_circle(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any) -> Any:
     if math.sqrt(to_x * to_x + to_y * to_y) < world.half_size:
         return to_x, to_y
-    radius = max(math.sqrt(x * x + y * y), world.bounce + np.float32(1e-12))
+    radius: Any = max(math.sqrt(x * x + y * y), world.bounce + np.float32(1e-12))
     shrink = np.float32(1) - world.bounce / radius
     return x * shrink, y * shrink
 

@@ -1,0 +1,63 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The tested release. Any pip arguments will do, such as an index of CPU-only builds.
+TORCH ?= torch==2.13.0
+PORT ?= 6006
+
+OPTIONS = $(if $(AGENTS),--agents $(AGENTS)) $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
+TRAIN_OPTIONS = $(if $(MODEL),--model $(MODEL)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
+TASKS := 1pa displaced 6pa 16pa 6pa-transient schema
+TRAIN_TARGETS := $(addprefix train-,$(TASKS))
+
+.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench
+
+help:
+	@echo "make train-6pa      8 nonlinear agents learn six pairs"
+	@echo "make train-TASK     TASK is one of: $(TASKS)"
+	@echo "                    with AGENTS= SEED= DEVICE= MODEL= or ARGS='--any flags'"
+	@echo "make tensorboard    show everything under runs/ (PORT=$(PORT))"
+	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES=)"
+	@echo "make test           the quick tests; also test-slow and test-cuda"
+	@echo "make lint           ruff and mypy"
+	@echo "make bench          speed and memory against the baseline (DEVICE=)"
+
+$(VENV)/.installed: setup.cfg
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or later is needed: set PYTHON= to one.")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install $(TORCH) --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/python -m pip install --editable '.[dev]'
+	@touch $@
+
+$(TRAIN_TARGETS): train-%: $(VENV)/.installed
+	$(BIN)/torchtdhl train $* $(strip $(TRAIN_OPTIONS))
+
+paper: $(VENV)/.installed
+	$(BIN)/torchtdhl reproduce $(FIGURES) $(strip $(OPTIONS))
+
+tensorboard: $(VENV)/.installed
+	$(BIN)/tensorboard --logdir runs --port $(PORT)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+test-cuda: $(VENV)/.installed-dev
+	@$(BIN)/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else \
+		"PyTorch finds no GPU.")'
+	$(BIN)/python -m pytest -m cuda $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks $(if $(DEVICE),--device $(DEVICE)) $(ARGS)

@@ -1,0 +1,216 @@
+"""Each case yields rows: what was measured, the result, and the target."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from benchmarks.measure import baseline, beside, command_line, timed_training
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.batched.simulation import Simulation
+from torchtdhl.settings.resolve import resolve
+
+Rows = Iterator[tuple[str, str, str]]
+TINY = {"hidden_units": 64, "sessions": 1, "max_time": 1}
+FUSED = {
+    "ReLU": (8, {}),
+    "φᴬ(3)": (18, {"activation": "phi_a"}),
+    "φᴬ(3) with the bump": (4, {"task": "6pa-transient", "sessions": 10}),
+    **{
+        name: (4, {"activation": name, "sessions": 4})
+        for name in ("tanh", "elu", "softplus", "sigmoid")
+    },
+    **{model: (90, {"model": model}) for model in ("classic", "expanded", "linear")},
+}
+
+
+def compilation(_: str) -> Rows:
+    arguments = (
+        "6pa",
+        "--agents=1",
+        "--sessions=1",
+        "--max-time=1",
+        "--device=cpu",
+        "--no-figures",
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (
+            command_line(*arguments, environment={"NUMBA_CACHE_DIR": cache}) for _ in "12"
+        )
+    yield "compiling the fused kernels, once", f"{first.seconds - second.seconds:.0f} s", ""
+
+
+def fused(_: str) -> Rows:
+    timed_training(**TINY)
+    for name, (target, settings) in FUSED.items():
+        reference, timing = beside(baseline, partial(timed_training, engine="fused", **settings))
+        result = f"{reference / timing.microseconds:.1f}× ({timing.microseconds:.1f} µs against {reference:.0f})"
+        yield f"fused, {name}", result, f"{target}×"
+
+
+def _cost_in_own_process(settings: dict[str, Any]) -> float:
+    return timed_training(**settings).microseconds
+
+
+def workers(_: str) -> Rows:
+    """Separate processes share nothing, so they show what the two cores themselves can give."""
+    settings = {"sessions": 12, "agents": 2}
+    timed_training(**TINY)
+    with ProcessPoolExecutor(2, get_context("spawn")) as processes:
+        list(processes.map(_cost_in_own_process, [TINY] * 2))
+        one, two = beside(
+            partial(_cost_in_own_process, settings),
+            partial(timed_training, **settings | {"agents": 4, "workers": 2}),
+        )
+        apart = sum(one / cost for cost in processes.map(_cost_in_own_process, [settings] * 2))
+    yield "two workers against one", f"{one / two.microseconds:.2f}×", "1.8×"
+    yield "two separate processes against one", f"{apart:.2f}×", ""
+
+
+def batched(device: str) -> Rows:
+    agents, sessions = (32, 1) if device == "cpu" else (200, 20)
+    common = {"engine": "torch", "device": device, "agents": agents}
+    timed_training(**common, **TINY)
+    limit = {"max_time": 16} if device == "cpu" else {}
+    for graphs in (True,) if device == "cpu" else (True, False):
+        work = partial(timed_training, **common, **limit, sessions=sessions, cuda_graphs=graphs)
+        reference, timing = beside(baseline, work)
+        result = f"{reference / timing.microseconds:.2f}× ({timing.microseconds:.1f} µs against {reference:.0f})"
+        yield f"torch on {device}{', eager' * (not graphs)}, {agents} agents, ReLU", result, "0.5×"
+
+
+def batch_use(device: str) -> Rows:
+    """A count of steps, so a small layer with η scaled to learn at the same pace will do."""
+    size = {"hidden_units": 512, "learning_rate": 1.6e-4} if device == "cpu" else {}
+    timing = timed_training(engine="torch", device=device, agents=32, **size)
+    share = timing.steps / (timing.steps + timing.idle_steps)
+    yield "batch slots at work over a whole 6pa run, 32 agents", f"{share:.1%}", "85%"
+
+
+def reservoir(device: str) -> Rows:
+    """Runs of two lengths: their difference leaves out drawing the weights."""
+    weights, rates = (
+        torch.randn(8192, 8192, device=device) / 90,
+        torch.randn(32, 8192, device=device).tanh(),
+    )
+
+    def bare_product() -> float:
+        torch.set_num_threads(1)
+        times = []
+        for product in (lambda: rates @ weights, lambda: weights @ rates.T):
+            float(product()[0, 0])
+            began = time.perf_counter()
+            float([product() for _ in range(8)][-1][0, 0])
+            times.append((time.perf_counter() - began) / 8 / 32 * 1e6)
+        return min(times)
+
+    for precision in ("float32", "bfloat16"):
+        steps = 16 * (64 if device != "cpu" else 12 if precision == "float32" else 3)
+        work = partial(
+            timed_training,
+            model="reservoir",
+            agents=32,
+            device=device,
+            reservoir_precision=precision,
+            stages=[
+                {"name": "bench", "sessions": 1, "repeats": 1, "goals": [{"cue": 1, "site": 0}]}
+            ],
+            hidden_units=8192,
+            learning_rate=1e-5,
+            goal_radius=1e-6,
+        )
+        work(max_time=0.1, hidden_units=64)
+        short = work(max_time=1.6)
+        reference, long = beside(bare_product, partial(work, max_time=1.6 + steps / 10))
+        cost = (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
+        result = f"{cost / reference:.2f}× ({cost:.0f} µs against {reference:.0f})"
+        yield (
+            f"reservoir in {precision}, against the bare float32 product",
+            result,
+            "at most 1.3×" * (precision == "float32"),
+        )
+    exact = rates @ weights
+    error = ((rates.bfloat16() @ weights.bfloat16()).float() - exact).norm() / exact.norm()
+    yield "relative RMS error of the bfloat16 product", f"{error:.2%}", ""
+
+
+def overhead(device: str) -> Rows:
+    """The same command with one-step trials keeps all but the simulation."""
+    timed_training(**TINY)
+    whole = command_line("6pa", "--device", device)
+    rest = command_line("6pa", "--device", device, "--max-time=0.1")
+    probes_only = timed_training(
+        agents=8, workers=None, device=device, sessions=3, probes=[1, 2, 3]
+    )
+    seconds = rest.seconds - probes_only.seconds
+    result = f"{seconds / whole.seconds:.0%} ({seconds:.0f} s of {whole.seconds:.0f})"
+    yield "`make train-6pa`: start-up, logging, figures and storage", result, "under 25%"
+
+
+def memory(device: str) -> Rows:
+    """Trials are cut short, which changes no array that outlives a trial."""
+    for engine, agents, sessions in (
+        ("auto", 20, 10),
+        ("auto", 200, 10),
+        ("auto", 20, 100),
+        ("torch", 200, 1),
+    ):
+        probe = ("--probes", sessions, "--probe-time=1.6") if engine == "auto" else ()
+        options = (
+            "--engine",
+            engine,
+            "--agents",
+            agents,
+            "--sessions",
+            sessions,
+            "--max-time=0.2",
+            *probe,
+        )
+        peak = command_line("6pa", "--device", device, *options).peak_bytes
+        yield (
+            f"peak memory, {engine} engine, {agents} agents × {sessions} sessions",
+            f"{peak / 1e9:.2f} GB",
+            "under 2.5 GB",
+        )
+
+
+class _Traffic(TorchDispatchMode):
+    """Counts operators that are not views, and the bytes of their inputs and outputs."""
+
+    launches = bytes = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.launches += 1
+            tensors = (
+                leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)
+            )
+            self.bytes += sum(tensor.nbytes for tensor in tensors)
+        return result
+
+
+def traffic(_: str) -> Rows:
+    for task, model in (
+        ("6pa", "nonlinear"),
+        ("6pa-transient", "nonlinear"),
+        ("6pa-transient", "reservoir"),
+    ):
+        simulation = Simulation(Agent(resolve({"task": task, "model": model}), list(range(32)))).to(
+            "meta"
+        )
+        with _Traffic() as counted:
+            simulation(simulation.noise[:, 0])
+        result = f"{counted.launches} operators, {counted.bytes / 32e6:.1f} MB per agent"
+        yield f"one torch step of 32 agents, {task}, {model}", result, ""
+
+
+ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic)
+CASES = {case.__name__: case for case in (compilation, fused, workers, *ON_ANY_DEVICE)}

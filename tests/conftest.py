@@ -1,0 +1,39 @@
+import os
+
+# Tests run side by side, and their tensors are tiny.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest
+import torch
+from helpers import train
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("PyTorch finds no GPU")
+
+
+@pytest.fixture(scope="session")
+def north_west(tmp_path_factory):
+    """Agents trained on the north-west goal, where a flip or a transpose would show."""
+    return train(
+        tmp_path_factory.mktemp("north-west"), "1pa", agents=8, model="classic", small=False
+    )
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    return train(
+        tmp_path_factory.mktemp("small"), agents=3, sessions=4, probes=[2, 4], tensorboard=True
+    )

@@ -1,0 +1,158 @@
+"""What can be shown about the CUDA path with no GPU, and then what needs one."""
+
+import logging
+from functools import partial
+
+import pytest
+import torch
+from helpers import stage, train
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from traces import TRACES, check_trace
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.batched.engine import TorchEngine
+from torchtdhl.engines.batched.replay import BlockRunner
+from torchtdhl.engines.batched.simulation import Simulation
+from torchtdhl.examples import EligibilityTraceRule
+from torchtdhl.settings.resolve import resolve
+from torchtdhl.world.protocol import Schedule
+
+WALL = {"shape": "circle", "walls": [{"from": [-0.3, -0.4], "to": [0.3, -0.4]}]}
+CASES = {
+    "nonlinear": ({"task": "6pa"}, {}),
+    "expanded": ({"task": "1pa", "model": "expanded", "td_scheme": "backward"}, {}),
+    "reservoir": ({"task": "6pa-transient", "model": "reservoir", "arena": WALL}, {}),
+    "own rule": ({"task": "6pa"}, {"actor_rule": EligibilityTraceRule()}),
+}
+
+
+def simulation_for(case, device):
+    options, parts = CASES[case]
+    settings = resolve(options | {"hidden_units": 32})
+    simulation = Simulation(Agent(settings, [0, 1, 2], parts)).to(device)
+    simulation.agent.enter_stage(1, 1, resolve({"stages": [stage(remap=True)]}).stages[0])
+    simulation.begin_trial(torch.arange(3, device=device), [Schedule(settings, 0)[0]] * 3)
+    return simulation
+
+
+class OnlyMeta(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        assert all(tensor.is_meta for tensor in tensors), func
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_step_runs_on_the_meta_device(case):
+    simulation = simulation_for(case, "meta")
+    before = list(simulation.buffers())
+    with OnlyMeta():
+        tick = simulation(simulation.noise[:, 0])
+    assert tick.shape == (3, 8)
+    assert list(map(id, before)) == list(map(id, simulation.buffers()))
+
+
+@pytest.mark.parametrize("case", ["nonlinear", "reservoir"])
+def test_the_step_is_one_graph(case):
+    eager, traced = simulation_for(case, "cpu"), simulation_for(case, "cpu")
+    step = torch.compile(traced, fullgraph=True, backend="eager")
+    for noise in torch.randn(
+        3, *eager.noise[:, 0].shape, generator=torch.Generator().manual_seed(0)
+    ):
+        torch.testing.assert_close(step(noise), eager(noise))
+
+
+class TapeCapture(TorchDispatchMode):
+    """A CUDA graph's contract on the CPU: a fixed list of operators on fixed memory, no Python."""
+
+    def __init__(self, simulation):
+        super().__init__()
+        self.simulation, self.tape = simulation, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func is not torch.ops.aten._local_scalar_dense.default
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.tape.append(
+                (func, args, kwargs or {}, None if func._schema.is_mutable else result)
+            )
+        return result
+
+    def warm_up(self, block):
+        block()
+
+    def record(self, block):
+        saved = [(buffer, buffer.clone()) for buffer in self.simulation.buffers()]
+        with self:
+            block()
+        for buffer, values in saved:
+            buffer.copy_(values)
+        return self.replay
+
+    def replay(self):
+        for func, args, kwargs, memory in self.tape:
+            result = func(*args, **kwargs)
+            if memory is not None:
+                memory.copy_(result)
+
+
+class ReplayingEngine(TorchEngine):
+    def _capture(self):
+        return TapeCapture(self.simulation)
+
+
+QUICK = ("relu_backward", "transient_bump_reservoir")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[] if p.stem in QUICK else pytest.mark.slow) for p in TRACES],
+)
+def test_replayed_blocks_follow_the_traces(path):
+    check_trace(path, ReplayingEngine)
+
+
+def test_a_failed_capture_falls_back_to_eager(caplog):
+    class Failing(TapeCapture):
+        def record(self, block):
+            raise RuntimeError("operation not permitted when stream is capturing")
+
+    simulation = simulation_for("nonlinear", "cpu")
+    run_block = BlockRunner(simulation, Failing(simulation))
+    run_block()
+    run_block()
+    assert simulation.world.steps.tolist() == [32] * 3
+    assert "eagerly" in caplog.text
+
+
+def test_out_of_memory_halves_the_chunk(tmp_path, monkeypatch, caplog):
+    run_block = Simulation.run_block
+
+    def small_device(self):
+        if len(self.closing) > 2:
+            raise torch.OutOfMemoryError
+        run_block(self)
+
+    monkeypatch.setattr(Simulation, "run_block", small_device)
+    run = train(tmp_path, engine="torch", agents=5, sessions=1, max_time=1)
+    assert run.finished
+    assert len(run.trials) == 30
+    assert "with 5 agents: trying 3" in caplog.text
+    assert "trying 2" in caplog.text
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("path", TRACES, ids=lambda path: path.stem)
+def test_traces_on_a_gpu(path, caplog):
+    with caplog.at_level(logging.WARNING):
+        check_trace(path, partial(TorchEngine, device="cuda"))
+    assert not caplog.records
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("cuda_graphs", [True, False])
+def test_training_on_a_gpu(cuda_graphs, tmp_path):
+    run = train(tmp_path, "1pa", small=False, agents=16, device="cuda", cuda_graphs=cuda_graphs)
+    latency = run.trials.groupby("session")["latency_s"].mean()
+    assert latency[9] < 0.6 * latency[1]
