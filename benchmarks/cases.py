@@ -12,7 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.measure import baseline, beside, command_line, timed_training
+from benchmarks.measure import Timing, baseline, beside, command_line, timed_training
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.settings.resolve import resolve
@@ -29,6 +29,11 @@ FUSED = {
     },
     **{model: (90, {"model": model}) for model in ("classic", "expanded", "linear")},
 }
+
+
+def _speed_up(reference: float, timing: Timing) -> str:
+    cost = timing.microseconds
+    return f"{reference / cost:.3g}× ({cost:.1f} µs against {reference:.0f})"
 
 
 def compilation(_: str) -> Rows:
@@ -51,7 +56,7 @@ def fused(_: str) -> Rows:
     timed_training(**TINY)
     for name, (target, settings) in FUSED.items():
         reference, timing = beside(baseline, partial(timed_training, engine="fused", **settings))
-        result = f"{reference / timing.microseconds:.1f}× ({timing.microseconds:.1f} µs against {reference:.0f})"
+        result = _speed_up(reference, timing)
         yield f"fused, {name}", result, f"{target}×"
 
 
@@ -82,7 +87,7 @@ def batched(device: str) -> Rows:
     for graphs in (True,) if device == "cpu" else (True, False):
         work = partial(timed_training, **common, **limit, sessions=sessions, cuda_graphs=graphs)
         reference, timing = beside(baseline, work)
-        result = f"{reference / timing.microseconds:.2f}× ({timing.microseconds:.1f} µs against {reference:.0f})"
+        result = _speed_up(reference, timing)
         yield f"torch on {device}{', eager' * (not graphs)}, {agents} agents, ReLU", result, "0.5×"
 
 

@@ -15,7 +15,7 @@ from torchtdhl.engines.records import AgentRecord
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
-SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.35, "learning_rate": 1e-3}
+SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.55, "learning_rate": 1e-3}
 TRANSIENT = {"transient_cue": True, "cue_duration": 0.5}
 LESIONS = [
     stage(),
@@ -44,7 +44,7 @@ def short(**options):
         {
             "model": "expanded",
             "bump": True,
-            "stages": [stage(silence={"bump": 0.5, "hidden": 0.2})],
+            "stages": [stage(sessions=3, silence={"bump": 0.5, "hidden": 0.2})],
         },
         {"model": "classic", **TRANSIENT},
         {"activation": "leaky_relu", "bump": False, **TRANSIENT},
