@@ -208,3 +208,11 @@ def test_help_imports_neither_torch_nor_numba():
     assert "--hidden-units" in result.stdout
     assert "tyro" in imported
     assert not imported & {"torch", "numba"}
+
+
+def test_a_task_file_named_like_a_built_in_takes_nothing_from_it(tmp_path):
+    path = tmp_path / "6pa-transient.toml"
+    path.write_text(tomli_w.dumps({"arena": {"size": 2}, "stages": [stage("👩‍🔬 a")]}), "utf-8")
+    for settings in (resolve({"task": str(path)}), resolve({}, path)):
+        assert (settings.task, settings.reward, settings.bump) == ("6pa-transient", 1, False)
+    assert resolve({"task": str(path), "stages": [stage()]}).arena.size == 2

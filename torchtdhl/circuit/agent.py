@@ -135,7 +135,7 @@ class Agent(PopulationModule):
 def _learn(
     rule: nn.Module, plastic: Tensor, td_error: Tensor, weight: Tensor, *rates: Tensor
 ) -> None:
-    gated = torch.where(plastic, td_error, 0.0)
+    gated = td_error.masked_fill(~plastic, 0.0)
     if type(rule) in (TwoFactorRule, ThreeFactorRule):
         rule(weight, *rates, gated)
         return

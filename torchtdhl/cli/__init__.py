@@ -1,5 +1,6 @@
 """The command line: arguments in, one call, messages out."""
 
+import io
 import logging
 import os
 import sys
@@ -13,12 +14,17 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 def main(arguments: list[str] | None = None) -> NoReturn:
     from torchtdhl.cli.commands import parse
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Messages hold Greek letters, which a legacy code page lacks.
+        sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(format="%(message)s")
     try:
         sys.exit(parse(sys.argv[1:] if arguments is None else arguments).run())
     except (InputError, StorageError) as error:
         print(f"torchtdhl: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+    except BrokenPipeError:
+        os._exit(FAILED)
     except KeyboardInterrupt as interruption:
         print(str(interruption) or "Stopped.", file=sys.stderr, flush=True)
         sys.stdout.flush()

@@ -15,6 +15,7 @@ import numpy as np
 
 from torchtdhl.analysis.learning import stage_results
 from torchtdhl.circuit.custom import Parts, part_names
+from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.experiments.board import Board
 from torchtdhl.experiments.jobs import Job
@@ -56,7 +57,8 @@ class _Throttle:
 
 
 class ActiveRun:
-    def __init__(self, request: RunRequest, remote: bool) -> None:
+    def __init__(self, request: RunRequest, remote: bool, stop: StopTest) -> None:
+        self._stop = stop
         self.folder, self.settings, self._parts = request.folder, request.settings, request.parts
         self._lock = ExitStack()
         self._lock.enter_context(lock_folder(self.folder))
@@ -83,7 +85,7 @@ class ActiveRun:
         heapq.heapify(self._waiting)
         self._chunk = chunk_size(settings, remote)
         self._one_long_job = not remote and self._chunk >= settings.agents
-        self._board, self._shown_rows = Board(self.folder, settings), 0
+        self._board, self._shown_rows = Board(self.folder, settings, self._stop), 0
         self._show_now_and_then, self._save_now_and_then = _Throttle(0), _Throttle(30)
 
     def _note(self, record: AgentRecord) -> None:
@@ -154,7 +156,7 @@ class ActiveRun:
             if draw:
                 self._show()
                 self._board.draw_overview(self._as_run(self._rows))
-            self._save_tables(final=draw)
+            self._save_tables(final=draw and not self._stop())
         finally:
             self.release()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from torchtdhl.analysis.learning import SESSION, probe_scores, session_means
+from torchtdhl.engines.learner import StopTest
 from torchtdhl.experiments.events import EventLog
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import as_options
@@ -29,7 +30,8 @@ _NORM_TAGS = {"actor_weight_norm": "weight_norm/actor", "critic_weight_norm": "w
 class Board:
     """The step of every point is the session. With several stages, tags start with the stage."""
 
-    def __init__(self, folder: Path, settings: Settings) -> None:
+    def __init__(self, folder: Path, settings: Settings, stop: StopTest) -> None:
+        self._stop = stop
         self._settings = settings
         self._events = EventLog(folder) if settings.tensorboard else None
         if self._events:
@@ -52,7 +54,8 @@ class Board:
         if self._settings.figures:
             probes = news.trials[news.trials["probe"] == 1]
             for stage, session in probes[SESSION].drop_duplicates().itertuples(index=False):
-                self._draw_probe(run, stage, session)
+                if not self._stop():
+                    self._draw_probe(run, stage, session)
 
     def _tag(self, stage: str, name: str) -> str:
         return f"{stage}/{name}" if len(self._settings.stages) > 1 else name

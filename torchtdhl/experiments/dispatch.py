@@ -88,7 +88,7 @@ class _Dispatcher:
 
     def _open(self, request: RunRequest) -> None:
         try:
-            run = ActiveRun(request, self._pool.remote)
+            run = ActiveRun(request, self._pool.remote, self._stop.is_set)
         except StorageError:
             raise
         except Exception as error:
@@ -133,6 +133,8 @@ class _Dispatcher:
     def _tend_runs(self) -> None:
         for run in list(self._runs):
             failed = run.folder in self._failures
+            if self._stop.is_set():
+                return
             if run not in self._jobs.values() and (failed or run.finished):
                 self._runs.remove(run)
                 del self._counted[run]

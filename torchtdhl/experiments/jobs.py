@@ -63,13 +63,15 @@ class Job:
         learners = [learner for learner in learners if not learner.finished]
         if not learners:
             return
-        began = counted = time.monotonic()
+        # A job that has one thread counts its CPU time, which a busy machine does not inflate.
+        clock = time.monotonic if self.settings.engine == "torch" else time.thread_time
+        began, counted = time.monotonic(), clock()
         saved = {learner.record.agent: len(learner.record.rows) for learner in learners}
         at_start, next_checkpoint = dict(saved), 1.0
 
         def count_time() -> None:
             nonlocal counted
-            now = time.monotonic()
+            now = clock()
             for learner in learners:
                 learner.record.seconds += (now - counted) / len(learners)
             counted = now

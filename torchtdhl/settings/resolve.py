@@ -24,14 +24,12 @@ def read_options(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path).expanduser()
     options = read_toml(path)
     check_format(options.pop(PROVENANCE, {}), path)
-    if "stages" in options:
-        options.setdefault("task", path.stem)
     return with_task_beside(options, path)
 
 
 def with_task_beside(options: dict[str, Any], path: Path) -> dict[str, Any]:
     task = options.get("task")
-    if "stages" in options or not isinstance(task, str) or _built_in(task):
+    if not isinstance(task, str) or _built_in(task) or _is_label(options):
         return options
     beside = path.parent / Path(task).expanduser()
     return {**options, "task": str(beside)} if _is_task_file(beside) else options
@@ -66,9 +64,10 @@ def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
 def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = None) -> Settings:
     """Validate the options and fill in every default."""
     from_file = read_options(config) if config is not None else {}
+    label = Path(config or "").stem
     if options.get("task") is not None and "stages" in from_file:
-        _check_same_task(options["task"], from_file["task"], config)
-    given = _with_task(merged(from_file, options))
+        _check_same_task(options["task"], from_file.get("task", label), config)
+    given = _with_task(merged(from_file, options), label if "stages" in from_file else "custom")
     settings = validated(given)
     settings = replace(settings, stages=_resolved_stages(settings), sessions=None, probes=None)
     defaults = {
@@ -102,11 +101,17 @@ def _check_same_task(task: Any, described: Any, config: Any) -> None:
         )
 
 
-def _with_task(options: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+def _is_label(options: Mapping[str, Any]) -> bool:
+    """Beside stages of its own, as in a run's config.toml, `task` need not name any file."""
+    task = options.get("task", "")
+    return "stages" in options and isinstance(task, str) and not task.lower().endswith(".toml")
+
+
+def _with_task(options: dict[str, Any], label: str, depth: int = 0) -> dict[str, Any]:
     task = options.get("task")
-    if "stages" in options and (task is None or isinstance(task, str)):
+    if _is_label(options):
         path = _built_in(task) if task else None
-        return merged({"task": "custom"}, read_toml(path) if path else {}, options)
+        return merged({"task": label}, read_toml(path) if path else {}, options)
     if not isinstance(task, str | os.PathLike):
         validated(options)
         raise InputError(f"No task is given. Name one of {', '.join(TASK_FILES)}, or a task file.")
@@ -116,7 +121,7 @@ def _with_task(options: dict[str, Any], depth: int = 0) -> dict[str, Any]:
         raise InputError(f"task = {shown(str(task))} is neither built in nor a file. {hint}")
     if depth > 8:
         raise InputError(f"Task files name each other in a circle, through {path}.")
-    described = _with_task(read_options(path), depth + 1)
+    described = _with_task(read_options(path), path.stem, depth + 1)
     return merged(described, {**options, "task": described["task"]})
 
 

@@ -1,5 +1,6 @@
 """The description of a task: an arena, and stages of sessions with their goals."""
 
+import re
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -20,6 +21,7 @@ from torchtdhl.settings.values import (
 )
 
 SITES_PER_SIDE = 7
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
@@ -82,8 +84,8 @@ class Silence:
 
 
 def _name(value: Any) -> Any:
-    if isinstance(value, str) and not (value.strip() and value.isprintable()):
-        raise ValueError("should be printable text on one line")
+    if isinstance(value, str) and (not value.strip() or _UNPRINTABLE.search(value)):
+        raise ValueError("should be some text on one line")
     return value
 
 

@@ -38,6 +38,7 @@ class TorchEngine:
         self.simulation = Simulation(agent).to(self.device)
         self._noise = noise or torch_noise(self.settings.seed, self.device)
         self._slots = [_Slot(learner) for learner in learners]
+        self._graph_capture = self._capture()
         self._prepare_batch()
 
     def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
@@ -61,7 +62,7 @@ class TorchEngine:
         # With units innermost in memory, the update and the readout both stream along rows.
         actor = self.simulation.agent.actor
         actor.weight = actor.weight.mT.contiguous().mT
-        self._run_block = BlockRunner(self.simulation, self._capture())
+        self._run_block = BlockRunner(self.simulation, self._graph_capture)
 
     def _capture(self) -> CudaCapture | None:
         wanted = self.device.type == "cuda" and self.settings.cuda_graphs

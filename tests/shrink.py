@@ -1,0 +1,26 @@
+"""Make every run tiny, so that the manual's code can be executed as it is written."""
+
+from dataclasses import replace
+from importlib import import_module
+
+from torchtdhl.experiments.placement import placed
+
+
+def tiny(settings, *arguments, **options):
+    stages = tuple(
+        replace(s, sessions=2, probes=(2,) * bool(s.probes), goals=s.goals[:3], repeats=1)
+        for s in settings.stages
+    )
+    sizes = {
+        "agents": 2,
+        "hidden_units": 32,
+        "max_time": 1.6,
+        "probe_time": 1.6,
+        "cue_duration": 0.2,
+    }
+    return placed(replace(settings, stages=stages, figures=False, **sizes), *arguments, **options)
+
+
+def shrink(assign=setattr):
+    for module in ("train", "sweep"):
+        assign(import_module(f"torchtdhl.experiments.{module}"), "placed", tiny)

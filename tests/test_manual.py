@@ -1,0 +1,94 @@
+"""The README, the manual and the notebooks, executed at small sizes."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import nbformat
+import pytest
+from distributed import LocalCluster
+from helpers import cli
+from nbclient import NotebookClient
+from shrink import shrink
+
+from torchtdhl.cli.flags import default_text
+from torchtdhl.settings.schema import SETTINGS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These install, serve or test. test_install.py and test_sweeps.py run the installs and Dask.
+ELSEWHERE = ("pip", "python", "dask", "tensorboard", "ruff", "mypy")
+
+
+def commands_in(block):
+    for line in block.splitlines():
+        words = shlex.split(line, comments=True)
+        if words[0] != "make":
+            yield words
+        elif shutil.which("make"):
+            dry_run = subprocess.run(
+                [*words, "--dry-run"], cwd=ROOT, capture_output=True, text=True, check=True
+            )
+            last = [own for own in dry_run.stdout.splitlines() if "/bin/" in own][-1]
+            program, *arguments = shlex.split(last)
+            yield [Path(program).name, *arguments]
+
+
+@pytest.fixture
+def stand_in_cluster(monkeypatch):
+    """One worker in this process, in place of the manual's HOST and SLURM."""
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+    ) as cluster:
+        monkeypatch.setattr(cluster, "scale", lambda jobs: None)
+        monkeypatch.setitem(
+            sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=lambda **_: cluster)
+        )
+        yield cluster
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, request):
+    text, namespace = page.read_text("utf-8"), {}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    shrink(monkeypatch.setattr)
+    if "tcp://HOST:8786" in text:
+        text = text.replace(
+            "tcp://HOST:8786", request.getfixturevalue("stand_in_cluster").scheduler_address
+        )
+    for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, namespace)
+        elif language == "toml":
+            assert block in [path.read_text("utf-8") for path in ROOT.glob("examples/*.toml")]
+        else:
+            for program, *arguments in commands_in(block):
+                assert program in ELSEWHERE or (program == "torchtdhl" and cli(*arguments) == 0)
+
+
+def test_the_reference_lists_every_setting():
+    text = (ROOT / "docs" / "settings.md").read_text("utf-8")
+    for name, field in SETTINGS.items():
+        assert f"| `{name}` | {default_text(name)} | {field.metadata['meaning']} |" in text
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    setup = f"import sys; sys.path.append({str(ROOT / 'tests')!r}); import shrink; shrink.shrink()"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(setup))
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
