@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -6,10 +8,12 @@ from torch import nn
 
 import torchtdhl
 from torchtdhl import InputError, analysis
+from torchtdhl.analysis.maps import whole_path
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
+from torchtdhl.storage.run import probe_trials
 
 BRIEF = {
     "stages": [stage(sessions=2, probes=2)],
@@ -119,3 +123,16 @@ def test_nwb_validates_and_reads_back(small_run, tmp_path):
             np.testing.assert_array_equal(behaviour[name].data, steps[name])
         first_probe = trials[trials["probe"] == 1].iloc[0]
         assert behaviour["value"].timestamps[29] == pytest.approx(first_probe["stop_time"])
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_no_path_of_the_example_task_passes_a_barrier(engine, tmp_path):
+    task = Path(__file__).parents[1] / "examples" / "lesion.toml"
+    run = train(tmp_path, task, engine=engine, agents=12, probes=[2], max_time=1, probe_time=20)
+    for trial, steps in probe_trials(run):
+        x, y = whole_path(trial, steps).T
+        assert np.hypot(x, y).min() >= 0.1
+        for step in np.flatnonzero((y[:-1] + 0.4) * (y[1:] + 0.4) < 0):
+            share = (-0.4 - y[step]) / (y[step + 1] - y[step])
+            assert abs(x[step] + share * (x[step + 1] - x[step])) > 0.3
+    assert run.trials["probe"].sum() == 48
