@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.measure import Timing, baseline, beside, command_line, timed_training
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.simulation import Simulation
+from torchtdhl.experiments.placement import worker_count
 from torchtdhl.settings.resolve import resolve
 
 Rows = Iterator[tuple[str, str, str]]
@@ -147,15 +148,12 @@ def reservoir(device: str) -> Rows:
 
 
 def overhead(device: str) -> Rows:
-    """The same command with one-step trials keeps all but the simulation."""
+    """All of the wall time in which the workers were not simulating, idle cores included."""
     timed_training(**TINY)
-    whole = command_line("6pa", "--device", device)
-    rest = command_line("6pa", "--device", device, "--max-time=0.1")
-    probes_only = timed_training(
-        agents=8, workers=None, device=device, sessions=3, probes=[1, 2, 3]
-    )
-    seconds = rest.seconds - probes_only.seconds
-    result = f"{seconds / whole.seconds:.0%} ({seconds:.0f} s of {whole.seconds:.0f})"
+    run = command_line("6pa", "--device", device)
+    lanes = min(8, worker_count(resolve({"task": "6pa"}))) if device == "cpu" else 1
+    seconds = run.seconds - run.worker_seconds / lanes
+    result = f"{seconds / run.seconds:.0%} ({seconds:.0f} s of {run.seconds:.0f})"
     yield "`make train-6pa`: start-up, logging, figures and storage", result, "under 25%"
 
 

@@ -50,6 +50,7 @@ def beside(reference: Callable[[], float], work: Callable[[], Timing]) -> tuple[
 class Process(NamedTuple):
     seconds: float
     peak_bytes: int
+    worker_seconds: float
 
 
 def command_line(*arguments: object, environment: dict[str, str] | None = None) -> Process:
@@ -65,4 +66,5 @@ def command_line(*arguments: object, environment: dict[str, str] | None = None) 
             time.sleep(0.02)
         if process.returncode:
             raise RuntimeError(f"{command} failed")
-        return Process(time.perf_counter() - began, peak)
+        seconds = time.perf_counter() - began
+        return Process(seconds, peak, torchtdhl.load(out).summary["worker_seconds"])
