@@ -69,8 +69,9 @@ def test_a_verdict_follows_the_data(durations, verdict):
 @pytest.mark.parametrize(
     "figures", [["3"], pytest.param([], marks=pytest.mark.slow)], ids=["figure 3", "all"]
 )
-def test_the_pipeline_at_toy_size(figures, tmp_path):
-    assert reproduce(figures, tmp_path, quiet=True, adapt=toy, agents=3, device="cpu") == {}
+def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
+    assert reproduce(figures, tmp_path, adapt=toy, agents=3, device="cpu") == {}
+    assert "to finish: roughly" in capsys.readouterr().out.splitlines()[0]
     rows = [
         line
         for line in (tmp_path / "reproduction.md").read_text("utf-8").splitlines()

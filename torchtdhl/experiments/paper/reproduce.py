@@ -64,7 +64,11 @@ def reproduce(
                 sum(s.agents * recipes[n].steps * recipes[n].microseconds for n, s in left.items())
                 / 3.6e9
             )
-            cores = cluster.capacity() // 2 if cluster else worker_count(validated(common))
+            cores = (
+                cluster.capacity() // 2
+                if cluster
+                else min(map(worker_count, left.values()), default=1)
+            )
             print(
                 f"{counted(len(left), 'run')} to finish: roughly {hours:.1f} core-hours on a 2 GHz "
                 f"Xeon, or {hours / cores:.1f} hours on {counted(cores, 'such core')}.",
