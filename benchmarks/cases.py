@@ -162,7 +162,7 @@ def memory(device: str) -> Rows:
     for engine, agents, sessions in (
         ("auto", 20, 10),
         ("auto", 200, 10),
-        ("auto", 20, 100),
+        ("auto", 200, 100),
         ("torch", 200, 1),
     ):
         probe = ("--probes", sessions, "--probe-time=1.6") if engine == "auto" else ()

@@ -7,7 +7,7 @@ import time
 import pandas as pd
 import pytest
 import tomli_w
-from helpers import QUIET, SMALL, cli, train, trials_bytes
+from helpers import QUIET, SMALL, cli, stage, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import InputError
@@ -149,3 +149,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(cluster, tmp_path):
     assert train(
         tmp_path / "torch", engine="torch", sessions=1, max_time=1, scheduler=client
     ).finished
+
+
+def test_a_task_file_is_found_beside_the_sweep_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "mes tâches"
+    folder.mkdir()
+    (folder / "maze.toml").write_text(tomli_w.dumps({"max_time": 1, "stages": [stage()]}))
+    (folder / "s.toml").write_text('task = "maze.toml"\ngrid = { seed = [1] }')
+    result = torchtdhl.sweep("mes tâches/s.toml", model="classic", **QUIET)
+    assert set(result.results["duration_s"]) == {1}

@@ -5,8 +5,9 @@ import queue
 import threading
 import time
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from tqdm.auto import tqdm
@@ -87,15 +88,20 @@ class _Dispatcher:
                 return
 
     def _open(self, request: RunRequest) -> None:
-        try:
+        with self._failing_alone(request.folder):
             run = ActiveRun(request, self._pool.remote, self._stop.is_set)
+            self._runs.append(run)
+            self._count(run, run.settled_trials)
+
+    @contextmanager
+    def _failing_alone(self, folder: Path) -> Iterator[None]:
+        """An error ends one run. A disk that cannot be written would end them all."""
+        try:
+            yield
         except StorageError:
             raise
         except Exception as error:
-            self._failures[request.folder] = error
-            return
-        self._runs.append(run)
-        self._count(run, run.settled_trials)
+            self._failures.setdefault(folder, error)
 
     def _hooks(self, run: ActiveRun, job: Job) -> Hooks:
         hooks = Hooks(
@@ -116,12 +122,8 @@ class _Dispatcher:
             self._count(run, self._counted[run] + 1)
         for outcome in done:
             run = self._jobs.pop(outcome)
-            try:
-                records = outcome.result()
-            except Exception as error:
-                self._failures.setdefault(run.folder, error)
-                continue
-            run.store(records, job_ended=True)
+            with self._failing_alone(run.folder):
+                run.store(outcome.result(), job_ended=True)
             if not self._bar.disable:
                 self._count(run, run.settled_trials)
 
@@ -135,9 +137,10 @@ class _Dispatcher:
             failed = run.folder in self._failures
             if self._stop.is_set():
                 return
-            if run not in self._jobs.values() and (failed or run.finished):
-                self._runs.remove(run)
-                del self._counted[run]
-                run.close(draw=not failed)
-            else:
-                run.keep_up()
+            with self._failing_alone(run.folder):
+                if run not in self._jobs.values() and (failed or run.finished):
+                    self._runs.remove(run)
+                    del self._counted[run]
+                    run.close(draw=not failed)
+                elif not failed:
+                    run.keep_up()

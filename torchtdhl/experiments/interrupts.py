@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
-def resume_command(folder: Path) -> str:
-    return f"torchtdhl resume {quoted(folder)}"
+def resume_command(folder: Path, scheduler: object) -> str:
+    cluster = f" --scheduler {shlex.quote(scheduler)}" if isinstance(scheduler, str) else ""
+    return f"torchtdhl resume {quoted(folder)}{cluster}"
 
 
 def quoted(folder: Path) -> str:

@@ -97,7 +97,9 @@ def _run(
             write_conditions(folder, conditions)
         if not quiet:
             print(f"Sweep of {counted(len(conditions), 'condition')}.", flush=True)
-        failures = train_conditions(folder, conditions, cluster, quiet, resume_command(folder))
+        failures = train_conditions(
+            folder, conditions, cluster, quiet, resume_command(folder, scheduler)
+        )
         results = results_table(folder, conditions, failures)
         write_csv(folder / RESULTS, results)
         if conditions[0].settings.figures:

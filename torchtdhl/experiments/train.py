@@ -73,7 +73,7 @@ def moved(settings: Settings, changes: dict[str, Any], custom: bool, remote: boo
 
 
 def _train(request: RunRequest, scheduler: Any, quiet: bool) -> Run:
-    how_to_resume = resume_command(request.folder)
+    how_to_resume = resume_command(request.folder, scheduler)
     if request.parts:
         how_to_resume = f"torchtdhl.resume({str(request.folder)!r}), with your modules"
     with cluster_pool(scheduler) as cluster:

@@ -31,7 +31,7 @@ def with_task_beside(options: dict[str, Any], path: Path) -> dict[str, Any]:
     task = options.get("task")
     if not isinstance(task, str) or _built_in(task) or _is_label(options):
         return options
-    beside = path.parent / Path(task).expanduser()
+    beside = path.absolute().parent / Path(task).expanduser()
     return {**options, "task": str(beside)} if _is_task_file(beside) else options
 
 
