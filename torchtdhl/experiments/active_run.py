@@ -45,15 +45,17 @@ class RunRequest:
 
 
 class _Throttle:
-    """Keeps a chore to a twentieth of the time."""
+    """Keeps a chore to a twentieth of the time, but pauses for no more than `longest_pause`."""
 
-    def __init__(self, first_after: float) -> None:
+    def __init__(self, first_after: float, longest_pause: float = math.inf) -> None:
+        self._longest_pause = longest_pause
         self._due = time.monotonic() + first_after
 
     def __call__(self, chore: Callable[[], None]) -> None:
         if (began := time.monotonic()) >= self._due:
             chore()
-            self._due = began + 20 * (time.monotonic() - began)
+            ended = time.monotonic()
+            self._due = ended + min(19 * (ended - began), self._longest_pause)
 
 
 class ActiveRun:
@@ -86,7 +88,8 @@ class ActiveRun:
         self._chunk = chunk_size(settings, remote)
         self._one_long_job = not remote and self._chunk >= settings.agents
         self._board, self._shown_rows = Board(self.folder, settings, self._stop), 0
-        self._show_now_and_then, self._save_now_and_then = _Throttle(0), _Throttle(30)
+        self._show_now_and_then = _Throttle(first_after=0, longest_pause=10)
+        self._save_now_and_then = _Throttle(first_after=30)
 
     def _note(self, record: AgentRecord) -> None:
         self._rows[record.agent] = row_matrix(record.rows)
