@@ -16,7 +16,7 @@ from torchtdhl.text import for_figure
 # Okabe and Ito's colours, then Paul Tol's: both sets are made for colour-blind readers.
 PALETTE = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),
-    *("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#117733", "#CC6677"),
+    *("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#CC6677", "#117733"),
     *("#DDCC77", "#777777", "#88CCEE", "#663333"),
 )
 LABELS = {

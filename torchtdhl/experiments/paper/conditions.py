@@ -18,10 +18,10 @@ MODELS = ("control", *PLASTIC_MODELS)
 
 # Displaced runs begin with the one-goal task, so they serve Fig. 1 too.
 ONE_GOAL = {
-    "one-goal-control": Recipe({"task": "1pa", "model": "control"}, 200, 1.1e5, 5),
+    "one-goal-control": Recipe({"task": "1pa", "model": "control"}, 200, 7e4, 5),
     **{
         f"one-goal-{model}": Recipe(
-            {"task": "displaced", "model": model}, 200, 4e5, 16 if model == "nonlinear" else 6
+            {"task": "displaced", "model": model}, 200, 5.5e5, 16 if model == "nonlinear" else 5
         )
         for model in PLASTIC_MODELS
     },

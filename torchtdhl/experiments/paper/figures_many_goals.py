@@ -50,7 +50,7 @@ def figure_3(e: Evidence) -> Sheet:
 
 
 def figure_4(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.5] * 12)
+    sheet = Sheet(e, 12, [2.25] * 12)
     for model in EXAMPLES:
         for p in range(3):
             _whole_paths(sheet, f"A  Paths, {model}, PS{p + 1}", f"6pa-{model}", p)
@@ -73,7 +73,7 @@ def robustness(e: Evidence) -> Sheet:
 
 
 def figure_5(e: Evidence) -> Sheet:
-    sheet, best = Sheet(e, 13, [4, 2.2, 2.2, 3.2, 3.2]), conditions.PHI_A[3]
+    sheet, best = Sheet(e, 13, [4, 2, 2, 3.2, 3.2]), conditions.PHI_A[3]
     sheet.paths(sheet.row(1, "B  Paths with φᴬ at θ = 3")[0], "", [(best, "train", -1)])
     for cues in (range(1, 9), range(9, 17)):
         _cue_maps(sheet, "C  Value and policy", best, -1, cues)
@@ -141,7 +141,7 @@ def figure_6(e: Evidence) -> Sheet:
 
 
 def supplementary_2(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.5] * 6)
+    sheet = Sheet(e, 12, [2.25] * 6)
     for p in range(3):
         _cue_maps(sheet, f"Value and policy, PS{p + 1}", RESERVOIR, p)
         _whole_paths(sheet, f"Paths, PS{p + 1}", RESERVOIR, p)

@@ -25,7 +25,7 @@ def figure_1(e: Evidence) -> Sheet:
 
 
 def figure_2(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 12, [3, 2.5, 2.5, 3.8]), [f"one-goal-{m}" for m in PLASTIC_MODELS]
+    sheet, names = Sheet(e, 12, [3, 2.25, 2.25, 3.8]), [f"one-goal-{m}" for m in PLASTIC_MODELS]
     for p, (axes, letter) in enumerate(zip(sheet.row(3, sharey=True), "BCD", strict=True)):
         scores = {
             name: {f"PT{p + 1}": e.time_at_goal(name, p)}
@@ -50,7 +50,7 @@ def figure_2(e: Evidence) -> Sheet:
 
 
 def supplementary_1(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.5] * 8)
+    sheet = Sheet(e, 12, [2.25] * 8)
     stages = {"train": "first goal"} | {f"location-{at}": f"location {at}" for at in _MOVED}
     for letter, (stage, words) in zip("ABCD", stages.items(), strict=True):
         first = 1 if stage == "train" else 4

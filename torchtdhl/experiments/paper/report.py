@@ -44,7 +44,8 @@ REPORT, ASSETS, NOTES = "reproduction.md", "reproduction", "notes.md"
 _MOST_CASES_SHOWN = 4
 
 _METHOD = f"""\
-`torchtdhl reproduce [FIGURE...]` writes this page from stored runs, with seed 0.
+`torchtdhl reproduce [FIGURE...]` writes this page from stored runs, with seed 0. With
+`--report DIR` it updates the figures that it ran in a report kept there.
 
 Each claim has a band of values that would bear it out. It **{AGREES}** if our 95% interval over
 agents lies inside the band, and **{DIFFERS}** if the interval lies outside. Otherwise, or with
