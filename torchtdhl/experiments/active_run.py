@@ -182,6 +182,8 @@ class ActiveRun:
         return complete
 
     def _show(self) -> None:
+        if not (self.settings.tensorboard or self.settings.figures):
+            return
         if (complete := self._complete_rows()) > self._shown_rows:
             rows = {agent: own[:complete] for agent, own in self._rows.items()}
             self._board.show(self._as_run(rows, finished=True), self._shown_rows)

@@ -123,7 +123,7 @@ def results_table(
     folder: Path, conditions: list[Condition], failed: Mapping[str, str]
 ) -> pd.DataFrame:
     """A row per condition, stage and agent."""
-    tables = []
+    tables, names = [], _swept_names(conditions)
     for own in conditions:
         path = folder / own.name
         state = {"finished": False, "diverged_agents": []}
@@ -135,7 +135,7 @@ def results_table(
                 log.warning("%s", error)
         status = "failed" if own.name in failed else "finished" if run.finished else "unfinished"
         scores = final_scores(run)
-        labels = {"condition": own.name} | {n: own.swept.get(n) for n in _swept_names(conditions)}
+        labels = {"condition": own.name} | {name: own.swept.get(name) for name in names}
         heading = pd.DataFrame(labels | {"status": status}, scores.index, dtype=object)
         tables.append(heading.join(scores))
     return pd.concat(tables, ignore_index=True).infer_objects()
