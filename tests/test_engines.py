@@ -47,6 +47,17 @@ def short(**options):
             "stages": [stage(sessions=3, silence={"bump": 0.5, "hidden": 0.2})],
         },
         {"model": "classic", **TRANSIENT},
+        {"model": "reservoir", "stages": LESIONS, "threshold": 1, "start_noise": 0.2},
+        {
+            "model": "reservoir",
+            "activation": "linear",
+            "td_scheme": "backward",
+            "shared_reservoir": False,
+            "learning_rate": 1e-4,
+            **TRANSIENT,
+        },
+        {"activation": "phi_b", "threshold": 0.5, "td_scheme": "backward", **TRANSIENT},
+        {"activation": "phi_b", "threshold": 1.5, "stages": LESIONS, "learning_rate": 1e-4},
         {"activation": "leaky_relu", "bump": False, **TRANSIENT},
         {
             "activation": "softplus",
@@ -146,12 +157,13 @@ def test_reservoir_weights():
     np.testing.assert_allclose(rounded[0].steps[:, :2], exact[0].steps[:, :2], atol=0.01)
 
 
-@pytest.mark.parametrize("model", ["nonlinear", "linear"])
+@pytest.mark.parametrize("model", ["nonlinear", "linear", "reservoir"])
 def test_an_agent_is_the_same_in_any_population(model, tmp_path):
     def rows_of_agent_1(agents, workers, seed=0):
         run = train(
             tmp_path / f"{agents}-{workers}-{seed}",
             model=model,
+            engine="fused",
             agents=agents,
             workers=workers,
             seed=seed,

@@ -16,7 +16,9 @@ from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.fused import cells, layers
 from torchtdhl.engines.fused.activations import ACTIVATIONS, activate
 from torchtdhl.engines.fused.bounds import DriveBounds
+from torchtdhl.engines.fused.feedback import Feedback
 from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
+from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.settings.resolve import resolve
 
 SEEDS = st.integers(0, 2**31)
@@ -73,6 +75,9 @@ def test_rules_and_readout(seed, outputs):
     layers.two_factor_rule(critic, pre, np.float32(0.3))
     np.testing.assert_allclose(from_strips(strips, outputs), expected[0], atol=1e-5)
     np.testing.assert_allclose(drive[:outputs], features @ expected[0].numpy(), atol=1e-4)
+    read_only = layers.aligned_zeros(128)
+    layers.readout(strips, features, read_only)
+    np.testing.assert_array_equal(read_only, drive)
     np.testing.assert_allclose(critic, expected_critic[0], atol=1e-5)
     assert layers.dot(features, critic) == pytest.approx(features @ critic, abs=1e-4)
 
@@ -98,11 +103,14 @@ def test_senses_and_bump():
 
 
 @pytest.mark.parametrize("off_grid", [False, True])
-@pytest.mark.parametrize("name", ACTIVATIONS)
-def test_a_plan_gives_the_layers_readout(name, off_grid):
-    agent, rng = agent_with(activation=name), np.random.default_rng(1)
+@pytest.mark.parametrize(
+    ("name", "threshold"), [*((name, None) for name in ACTIVATIONS), ("phi_b", -1), ("phi_b", 0)]
+)
+def test_a_plan_gives_the_layers_readout(name, threshold, off_grid):
+    options = {} if threshold is None else {"threshold": threshold}
+    agent, rng = agent_with(activation=name, **options), np.random.default_rng(1)
     agent.hidden.weight.mul_(1.001 if off_grid else 1)
-    plan = Planner.of(agent.senses, agent.hidden, np.ones(300)).plan(cue=2)
+    plan = Planner.of(agent).plan(cue=2)
     assert name == "linear" or bool(len(plan.layer.weights)) == off_grid != bool(
         len(plan.layer.levels)
     )
@@ -112,7 +120,10 @@ def test_a_plan_gives_the_layers_readout(name, off_grid):
         layers.compute_features(plan.layer, inputs[0].numpy(), np.arange(67, dtype="u4"), features)
         expected = agent.hidden(inputs)[0].numpy()
         np.testing.assert_allclose(features @ plan.gather(weight), expected @ weight, atol=2e-4)
-        assert features @ features == pytest.approx(expected @ expected, rel=1e-5)
+        presynaptic = features.copy()
+        layers.make_presynaptic(plan.layer, presynaptic)
+        assert set(np.flatnonzero(expected)) <= set(plan.firing)
+        assert features @ presynaptic == pytest.approx(expected @ expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -129,6 +140,19 @@ def test_bounds_hold_everywhere(options):
     ).numpy()
     assert (lowest < drives.min(axis=0)).all()
     assert (highest > drives.max(axis=0)).all()
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.parametrize(("units", "agents"), [(5, 1), (64, 8), (300, 11)])
+def test_feedback_is_the_product_with_the_stored_weights(precision, units, agents):
+    agent = agent_with(model="reservoir", hidden_units=units, reservoir_precision=precision)
+    rng, reservoirs = np.random.default_rng(0), [recurrence_of(agent, 0) for _ in range(agents)]
+    for reservoir in reservoirs:
+        reservoir.outgoing[:units] = normal(rng, units)
+    Feedback(agent.hidden.recurrent)(reservoirs)
+    for reservoir in reservoirs:
+        expected = agent.hidden.recurrent.float().numpy() @ reservoir.outgoing[:units]
+        np.testing.assert_allclose(reservoir.feedback[:units], expected, atol=1e-5)
 
 
 def test_k_excitatory_inputs():

@@ -1,13 +1,10 @@
 """Both engines follow the authors' program step for step."""
 
-import numpy as np
 import pytest
-from traces import FOLDER, TRACES, check_trace, recorded_settings
+from traces import FOLDER, TRACES, check_trace
 
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
-
-FEEDFORWARD = [p for p in TRACES if recorded_settings(np.load(p))["layer"] != "reservoir"]
 
 
 def test_there_are_traces():
@@ -19,6 +16,6 @@ def test_torch_engine(path):
     check_trace(path, TorchEngine)
 
 
-@pytest.mark.parametrize("path", FEEDFORWARD, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", TRACES, ids=lambda path: path.stem)
 def test_fused_engine(path):
     check_trace(path, FusedEngine)

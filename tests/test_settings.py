@@ -76,7 +76,6 @@ def test_sessions_keeps_the_probes_that_still_fit():
         ("6pa --device cuda:99", "device = 'cuda:99'"),
         ("6pa --device gpu", "should be auto, cpu, cuda"),
         ("6pa --activation tanh --threshold 2", "threshold = 2 does not apply"),
-        ("6pa --model reservoir --engine fused", "'fused' does not apply to model reservoir"),
         ("6pa --model classic --hidden-units 5", "hidden_units = 5 does not apply"),
         ("6pa --model a2c --td-scheme backward", "td_scheme = 'backward' does not apply"),
         ("6pa --bump-noise 1", "needs the bump"),

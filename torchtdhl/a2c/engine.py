@@ -10,7 +10,7 @@ from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import Policy, roll_out
 from torchtdhl.circuit.ring import compass
 from torchtdhl.circuit.senses import Senses, silence
-from torchtdhl.engines.fused.blocks import run_in_blocks
+from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded
 from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
@@ -95,7 +95,7 @@ class A2CEngine:
         policy = self._policy(plan, limit)
         loop = partial(roll_out, self._world, self._inputs, plan.layer, policy)
         stream = self._noise(record.agent, trial)
-        steps = run_in_blocks(loop, trial, limit, stream, 1 + settings.bump_units, stop)
+        steps = run_through(in_blocks(loop, trial, limit, stream, 1 + settings.bump_units), stop)
         if steps is None:
             return None
         rewards = steps[:, REWARD] * settings.dt
@@ -105,7 +105,7 @@ class A2CEngine:
         one_step_error = rewards + settings.discount * next_value - steps[:, VALUE]
         steps[:, TD_ERROR] = one_step_error / settings.dt
         if not trial.probe:
-            self._learn(policy, rewards, np.concatenate([plan.nonlinear, plan.linear]))
+            self._learn(policy, rewards, plan.firing)
         return steps
 
     def _learn(self, policy: Policy, rewards: np.ndarray, units: np.ndarray) -> None:

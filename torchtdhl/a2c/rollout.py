@@ -7,12 +7,7 @@ import numpy as np
 
 from torchtdhl.engines.fused.cells import ZERO, Inputs, reset, sense, step_bump
 from torchtdhl.engines.fused.compile import entry_point, kernel
-from torchtdhl.engines.fused.layers import (
-    Features,
-    compute_features,
-    dot,
-    three_factor_rule_and_readout,
-)
+from torchtdhl.engines.fused.layers import Features, compute_features, dot, readout
 from torchtdhl.engines.fused.world import Surroundings, observe, step_world, write_tick
 
 
@@ -58,20 +53,17 @@ def roll_out(
 ) -> None:
     """Go on with a trial until it is over or the rows of `noise` are used up."""
     trial, features, move = state[0], policy.features, policy.last_move
-    if trial.ticks == 0:
+    if not trial.begun:
         reset(inputs.bump, noise[0])
         move[0] = move[1] = 0
-        noise = noise[1:]
+        trial.begun, noise = True, noise[1:]
     for draws in noise:
         place_visible, cue = observe(world, trial)
         rows = inputs.listed[: sense(inputs, trial.x, trial.y, place_visible, cue)]
         for row in rows:
             policy.seen[trial.ticks, row] = inputs.rates[row]
         compute_features(layer, inputs.rates, rows, features)
-        # With no change, the rule's pass is a plain readout.
-        three_factor_rule_and_readout(
-            policy.actor, features, policy.logits, ZERO, features, policy.logits
-        )
+        readout(policy.actor, features, policy.logits)
         action = sample_softmax(policy.logits[: len(policy.moves)], draws[0])
         policy.actions[trial.ticks] = action
         for axis in range(2):

@@ -19,7 +19,7 @@ from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.experiments.board import Board
 from torchtdhl.experiments.jobs import Job
-from torchtdhl.experiments.placement import chunk_size
+from torchtdhl.experiments.placement import chunk_size, steps_together
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import CONFIG, write_config
@@ -125,7 +125,7 @@ class ActiveRun:
         records = [
             self._files.record(a) if self._files.exists(a) else AgentRecord(a) for a in agents
         ]
-        if self.settings.engine == "torch":
+        if steps_together(self.settings):
             seconds = math.inf if self._one_long_job else _BATCH_TURN_S
         else:
             seconds = min(_FIRST_TURN_S + records[0].seconds, _LONGEST_TURN_S)

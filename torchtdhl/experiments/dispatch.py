@@ -17,6 +17,7 @@ from torchtdhl.errors import Interrupted, StorageError
 from torchtdhl.experiments.active_run import ActiveRun, RunRequest
 from torchtdhl.experiments.interrupts import stop_requests
 from torchtdhl.experiments.jobs import Hooks, Job
+from torchtdhl.experiments.placement import steps_together
 from torchtdhl.experiments.pools import Outcome, Pool, local_pool, pool_key
 
 log = logging.getLogger("torchtdhl")
@@ -108,7 +109,7 @@ class _Dispatcher:
             stop=lambda: self._aborted or self._stop.is_set() or run.folder in self._failures,
             on_trial=lambda: self._reported.append(run),
         )
-        if job.settings.engine == "torch":
+        if steps_together(job.settings):
             hooks.on_checkpoint = lambda records: self._checkpoints.put((run, records))
         return hooks
 
@@ -116,7 +117,8 @@ class _Dispatcher:
         done, _ = wait(self._jobs, timeout=0.2, return_when=FIRST_COMPLETED)
         while not self._checkpoints.empty():
             run, records = self._checkpoints.get()
-            run.store(records, job_ended=False)
+            with self._failing_alone(run.folder):
+                run.store(records, job_ended=False)
         while self._reported:
             run = self._reported.popleft()
             self._count(run, self._counted[run] + 1)

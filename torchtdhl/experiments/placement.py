@@ -17,6 +17,8 @@ from torchtdhl.settings.schema import PROJECTED, Settings
 
 _CPU_BATCH_BYTES = 1e9
 _MOST_AGENTS_ON_CPU, _MOST_AGENTS_ON_GPU = 64, 1024
+# From this many on, a core spends longer on the product with W_rec than on reading it.
+_AGENTS_PER_FUSED_RESERVOIR = 16
 
 
 def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Settings:
@@ -62,13 +64,20 @@ def worker_count(settings: Settings) -> int:
     return settings.workers or max(1, min(cores or 1, fitting))
 
 
+def steps_together(settings: Settings) -> bool:
+    """Whether a job can advance several agents."""
+    shared_reservoir = settings.model == "reservoir" and settings.shared_reservoir
+    return settings.engine == "torch" or shared_reservoir
+
+
 def chunk_size(settings: Settings, remote: bool = False) -> int:
     """How many agents one job advances. Chunks are made about equal."""
-    if settings.engine != "torch":
+    if not steps_together(settings):
         return 1
     if settings.chunk_size is not None:
         return settings.chunk_size
-    room, most = _CPU_BATCH_BYTES, _MOST_AGENTS_ON_CPU
+    room = _CPU_BATCH_BYTES
+    most = _MOST_AGENTS_ON_CPU if settings.engine == "torch" else _AGENTS_PER_FUSED_RESERVOIR
     if settings.device.startswith("cuda") and not remote:
         free, _ = torch.cuda.mem_get_info(torch.device(settings.device).index)
         # The batch is built on the host, so it has to fit there too.

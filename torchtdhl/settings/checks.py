@@ -83,8 +83,6 @@ def _check_size(settings: Settings) -> None:
 def check_execution(settings: Settings) -> None:
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", settings.device):
         raise InputError(f"device = {settings.device!r}: should be auto, cpu, cuda or cuda:N.")
-    if settings.engine == "fused" and settings.model == "reservoir":
-        raise InputError("engine = 'fused' does not apply to model reservoir: use engine torch.")
     if settings.device.startswith("cuda"):
         if settings.engine == "fused":
             raise InputError(f"engine = 'fused' runs on the CPU, not on device {settings.device}.")

@@ -1,6 +1,6 @@
 """Feed a compiled trial with noise, a block at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -13,24 +13,36 @@ from torchtdhl.world.protocol import Trial
 # Blocks grow, so that a short trial wastes few draws and a long one makes few calls.
 _FIRST_ROWS, _MOST_ROWS = 128, 1024
 
+# Pauses before each block but the first, and returns the ticks of the whole trial.
+Blocks = Generator[None, None, np.ndarray]
 
-def run_in_blocks(
+
+def in_blocks(
     run_steps: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
     trial: Trial,
     limit: int,
     stream: NoiseStream,
     noise_width: int,
-    stop: StopTest,
-) -> np.ndarray | None:
-    """The ticks of a whole trial, or None if it was stopped first."""
+    single_steps: bool = False,
+) -> Blocks:
     state = starting_state(trial, limit)
     ticks = np.empty((limit + 1, len(STEP_COLUMNS)), dtype=np.float32)
-    noise = np.empty((_MOST_ROWS, noise_width), dtype=np.float32)
+    noise = np.empty((1 if single_steps else _MOST_ROWS, noise_width), dtype=np.float32)
     rows = _FIRST_ROWS
-    while not state["over"][0]:
-        if stop():
-            return None
+    while True:
         stream(noise[:rows])
         run_steps(state, noise[:rows], ticks)
+        if state["over"][0]:
+            return ticks[: state["ticks"][0]]
         rows = min(rows + _FIRST_ROWS, _MOST_ROWS)
-    return ticks[: state["ticks"][0]]
+        yield
+
+
+def run_through(blocks: Blocks, stop: StopTest) -> np.ndarray | None:
+    """The ticks of a whole trial, or None if it was stopped first."""
+    try:
+        while not stop():
+            next(blocks)
+    except StopIteration as end:
+        return end.value
+    return None

@@ -55,12 +55,12 @@ def neurons_of(membrane: Membrane | None, first_noise: int) -> Neurons:
     return Neurons(membrane.units, first_noise, *constants, *arrays)
 
 
-def inputs_of(senses: Senses, first_bump_noise: int) -> Inputs:
+def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
     cells, bump = senses.place_cells, senses.bump
     place_cells, size = len(cells.grid), padded(senses.settings.inputs)
     fields = aligned_zeros(3, padded(place_cells, WIDTH))
-    fields[:2, :place_cells] = cells.centres[0].numpy().T
-    fields[2, :place_cells] = cells.alive[0].numpy()
+    fields[:2, :place_cells] = cells.centres[slot].numpy().T
+    fields[2, :place_cells] = cells.alive[slot].numpy()
     return Inputs(
         place_cells,
         len(senses.cue_cells.preferred),
@@ -69,7 +69,7 @@ def inputs_of(senses: Senses, first_bump_noise: int) -> Inputs:
         np.float32(senses.cue_cells.gain),
         neurons_of(None if bump is None else bump.membrane, first_bump_noise),
         tiled(np.zeros((0, 0)) if bump is None else bump.lateral.numpy()),
-        aligned_zeros(0) if bump is None else bump.alive[0].numpy().copy(),
+        aligned_zeros(0) if bump is None else bump.alive[slot].numpy().copy(),
         np.float32(0 if bump is None else bump.drive),
         aligned_zeros(size),
         aligned_zeros(size),

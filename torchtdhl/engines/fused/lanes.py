@@ -69,8 +69,8 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
-    """`width` elements of a contiguous float32 or int16 array, from a flat offset."""
-    if array.layout != "C" or array.dtype not in (types.float32, types.int16):
+    """`width` elements of a contiguous array, from a flat offset. uint16 stands for bfloat16."""
+    if array.layout != "C" or array.dtype not in (types.float32, types.int16, types.uint16):
         return None
     lanes = Lanes(width.literal_value)
 
@@ -79,9 +79,27 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
         values = builder.load(address, align=array.dtype.bitwidth // 8)
         if array.dtype == types.float32:
             return values
-        return builder.sitofp(values, ir.VectorType(_FLOAT, lanes.width))
+        floats, shift = ir.VectorType(_FLOAT, lanes.width), _constant(_INT, lanes.width, 16)
+        if array.dtype == types.int16:
+            return builder.sitofp(values, floats)
+        return builder.bitcast(builder.shl(builder.zext(values, shift.type), shift), floats)
 
     return lanes(array, types.intp, width), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for an element to be cached. It is only a hint, so it may lie past the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, 1)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, nearest_cache, as_data = _INT(0), _INT(3), _INT(1)
+        builder.call(function, [address, for_reading, nearest_cache, as_data])
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic

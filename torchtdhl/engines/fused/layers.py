@@ -11,6 +11,7 @@ from torchtdhl.engines.fused.lanes import (
     load,
     lowest_set_bit,
     nonzero_bits,
+    prefetch,
     store,
     total,
     zeros,
@@ -28,6 +29,7 @@ class Features(NamedTuple):
     """A hidden layer as the kernels see it: nonlinear units, then linear ones.
 
     The nonlinear units' weights are in `levels` if they fit int16, and otherwise in `weights`.
+    If any units have a floor (see `plan`), one last tile holds the two features that stand for it.
     """
 
     levels: np.ndarray
@@ -38,6 +40,7 @@ class Features(NamedTuple):
     threshold: np.float32
     leak: np.float32
     linear: np.ndarray
+    floored_units: int
 
 
 def padded(count: int, multiple: int = TILE) -> int:
@@ -76,11 +79,16 @@ def project(
     tiles: np.ndarray, scale: float, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     """out = scale · inputs·W, reading only the listed rows of W."""
+    tile_size = tiles.shape[1] * TILE
     for tile in range(tiles.shape[0]):
-        first = tile * tiles.shape[1] * TILE
+        first = tile * tile_size
         sums = zeros(TILE)
         for row in rows:
-            sums = fma(load(tiles, first + np.int64(row) * TILE, TILE), inputs[row], sums)
+            at = first + np.int64(row) * TILE
+            # Skipped rows hide the pattern from the CPU's own prefetcher.
+            prefetch(tiles, at + tile_size)
+            prefetch(tiles, at + tile_size + TILE // 2)
+            sums = fma(load(tiles, at, TILE), inputs[row], sums)
         store(out, tile * TILE, sums * scale)
 
 
@@ -92,9 +100,26 @@ def compute_features(
     project(layer.weights, 1.0, inputs, rows, out)
     nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
     activate(out, nonlinear_end, layer.activation, layer.threshold, layer.leak)
+    floor = layer.threshold if layer.floored_units else np.float32(0)
     for padding in range(layer.nonlinear_units, nonlinear_end):
-        out[padding] = 0
+        out[padding] = floor
+    if layer.floored_units:
+        sums = zeros(TILE)
+        for start in range(0, nonlinear_end, TILE):
+            above_floor = load(out, start, TILE) - floor
+            store(out, start, above_floor)
+            sums = sums + above_floor
+        out[-TILE], out[1 - TILE] = total(sums), 1
     project(layer.linear, 1.0, inputs, rows, out[nonlinear_end:])
+
+
+@kernel
+def make_presynaptic(layer: Features, features: np.ndarray) -> None:
+    """Turn features that were read out into those that the rules take. Zeros stay zeros."""
+    if layer.floored_units:
+        above_floor, floor = features[-TILE], features[1 - TILE] * layer.threshold
+        features[-TILE] = floor
+        features[1 - TILE] = floor * (above_floor + floor * layer.floored_units)
 
 
 @kernel
@@ -112,6 +137,24 @@ def two_factor_rule(weight: np.ndarray, pre: np.ndarray, change: float) -> None:
 
 
 @kernel
+def readout(weight: np.ndarray, features: np.ndarray, drive: np.ndarray) -> None:
+    """drive = features·W, over the active rows. `weight` is [strips, units, STRIP]."""
+    units = weight.shape[1]
+    for strip in range(weight.shape[0]):
+        head_sums, tail_sums = zeros(_HEAD), zeros(_TAIL)
+        for start in range(0, units, TILE):
+            active = nonzero_bits(load(features, start, TILE))
+            while active:
+                unit = start + lowest_set_bit(active)
+                active &= active - 1
+                now, row = features[np.uint64(unit)], (strip * units + unit) * STRIP
+                head_sums = fma(load(weight, row, _HEAD), now, head_sums)
+                tail_sums = fma(load(weight, row + _HEAD, _TAIL), now, tail_sums)
+        store(drive, strip * STRIP, head_sums)
+        store(drive, strip * STRIP + _HEAD, tail_sums)
+
+
+@kernel
 def three_factor_rule_and_readout(
     weight: np.ndarray,
     pre: np.ndarray,
@@ -120,10 +163,7 @@ def three_factor_rule_and_readout(
     features: np.ndarray,
     drive: np.ndarray,
 ) -> None:
-    """W += change · pre ⊗ post, then drive = features·W, in one pass over the active rows.
-
-    `weight` is [strips, units, STRIP].
-    """
+    """W += change · pre ⊗ post, then `readout`, in one pass."""
     units = weight.shape[1]
     for strip in range(weight.shape[0]):
         first = strip * STRIP

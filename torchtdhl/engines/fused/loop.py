@@ -23,12 +23,15 @@ from torchtdhl.engines.fused.layers import (
     compute_features,
     dot,
     list_nonzero,
+    make_presynaptic,
     padded,
     project,
+    readout,
     three_factor_rule_and_readout,
     tiled,
     two_factor_rule,
 )
+from torchtdhl.engines.fused.reservoir import Recurrence, send, step_reservoir
 from torchtdhl.engines.fused.world import Surroundings, observe, step_world, write_tick
 
 
@@ -94,6 +97,7 @@ def run_steps(
     world: Surroundings,
     inputs: Inputs,
     layer: Features,
+    reservoir: Recurrence,
     heads: ActorCritic,
     synapses: Synapses,
     state: np.ndarray,
@@ -102,14 +106,19 @@ def run_steps(
 ) -> None:
     """Go on with a trial until it is over or the rows of `noise` are used up."""
     trial, actor, critic = state[0], heads.actor, heads.critic
-    if trial.ticks == 0:
+    if not trial.begun:
         _begin_trial(inputs, heads, synapses, noise[0])
-        noise = noise[1:]
+        reset(reservoir.neurons, noise[0])
+        send(reservoir, layer)
+        trial.begun, noise = True, noise[1:]
     for draws in noise:
         features, previous = synapses.rates[trial.ticks % 2], synapses.rates[1 - trial.ticks % 2]
         place_visible, cue = observe(world, trial)
         rows = inputs.listed[: sense(inputs, trial.x, trial.y, place_visible, cue)]
-        compute_features(layer, inputs.rates, rows, features)
+        if reservoir.neurons.units:
+            step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
+        else:
+            compute_features(layer, inputs.rates, rows, features)
 
         previous_value = critic.rates[0]
         if trial.ticks > 0 or not heads.backward:
@@ -117,11 +126,15 @@ def run_steps(
             integrate(critic, draws)
         value = critic.rates[0]
         td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
+        make_presynaptic(layer, previous)
         two_factor_rule(synapses.critic, previous, synapses.critic_step_size * td_error)
         change = synapses.actor_step_size * td_error
-        three_factor_rule_and_readout(
-            synapses.actor, previous, actor.rates, change, features, actor.drive
-        )
+        if change == 0:
+            readout(synapses.actor, features, actor.drive)
+        else:
+            three_factor_rule_and_readout(
+                synapses.actor, previous, actor.rates, change, features, actor.drive
+            )
 
         _step_actor(heads, inputs.listed, draws)
         step_bump(inputs, cue, draws)

@@ -4,6 +4,10 @@ Units that are silenced or can never fire are dropped. Units that stay on one st
 their activation form a linear layer h = u·W. Its activity spans at most len(u) dimensions, and
 so do the weight changes that it causes. With Q an orthonormal basis of that span, the features
 h·Q and the weights Qᵀ·w give the same readout and follow the same rules as h and w.
+
+φᴮ rests on a floor: h = θ + s, with s mostly zero. For the N units that can reach the floor, write
+w = w′ + b, with b common to all. Then h·w = s·w′ + (Σs)·b + m, where m = θ·Σw. The rules move w′,
+b and m as if their presynaptic rates were s, θ and θ·(Σs + θN).
 """
 
 from dataclasses import dataclass
@@ -13,11 +17,13 @@ import numpy as np
 import torch
 
 from torchtdhl.circuit.activation import Activation
+from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import WEIGHT_GRID, FeedforwardLayer
+from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import ACTIVATIONS
 from torchtdhl.engines.fused.bounds import DriveBounds
-from torchtdhl.engines.fused.layers import STRIP, Features, aligned_zeros, padded, tiled
+from torchtdhl.engines.fused.layers import STRIP, TILE, Features, aligned_zeros, padded, tiled
 
 # These pass a drive above their threshold unchanged.
 _RECTIFIERS = ("relu", "leaky_relu", "elu", "phi_a", "phi_b")
@@ -29,26 +35,38 @@ class Plan:
     nonlinear: np.ndarray
     linear: np.ndarray
     basis: np.ndarray
+    floored: np.ndarray
 
     @property
     def size(self) -> int:
-        return padded(len(self.nonlinear)) + padded(self.basis.shape[1])
+        floor_tile = TILE * bool(len(self.floored))
+        return padded(len(self.nonlinear)) + padded(self.basis.shape[1]) + floor_tile
+
+    @property
+    def firing(self) -> np.ndarray:
+        """The units whose rate can differ from zero."""
+        return np.concatenate([self.floored if len(self.floored) else self.nonlinear, self.linear])
 
     @property
     def _collapsed_rows(self) -> slice:
         first = padded(len(self.nonlinear))
         return slice(first, first + self.basis.shape[1])
 
+    @np.errstate(over="ignore", invalid="ignore")
     def gather(self, weight: np.ndarray) -> np.ndarray:
         """The rows of `weight` [units, outputs] that the kernels work on."""
         working = aligned_zeros(self.size, weight.shape[1])
         weight.take(self.nonlinear, axis=0, out=working[: len(self.nonlinear)], mode="clip")
         working[self._collapsed_rows] = self.basis.T @ weight.take(self.linear, axis=0)
+        if len(self.floored):
+            summed = weight.take(self.floored, axis=0).sum(axis=0, dtype=np.float64)
+            working[1 - TILE] = self.layer.threshold * summed
         return working
 
     def collapsed(self, working: np.ndarray) -> np.ndarray:
         return working[self._collapsed_rows].copy()
 
+    @np.errstate(over="ignore", invalid="ignore")
     def scatter(
         self, working: np.ndarray, collapsed_before: np.ndarray, weight: np.ndarray
     ) -> None:
@@ -56,6 +74,8 @@ class Plan:
         change = self.basis @ (working[self._collapsed_rows] - collapsed_before)
         weight[self.nonlinear] = working[: len(self.nonlinear)]
         weight[self.linear] = weight.take(self.linear, axis=0) + change
+        if len(self.floored):
+            weight[self.floored] = weight.take(self.floored, axis=0) + working[-TILE]
 
 
 def to_strips(rows: np.ndarray) -> np.ndarray:
@@ -82,16 +102,23 @@ class Planner:
         self._activation = activation
         self._alive = alive.astype(bool)
         self._plans: dict[int | None, Plan] = {}
-        self.all_linear = activation.name == "linear"
+        # A reservoir's units have a memory, so none can be dropped or collapsed.
+        feedforward = senses.settings.model != "reservoir"
+        self.all_linear = activation.name == "linear" and feedforward
+        self._has_floor = activation.name == "phi_b" and activation.threshold != 0 and feedforward
         # A bump's rates have no useful bound.
-        self._by_cue = activation.name in _RECTIFIERS and senses.bump is None
+        self._by_cue = activation.name in _RECTIFIERS and senses.bump is None and feedforward
 
     @classmethod
-    def of(cls, senses: Senses, hidden: torch.nn.Module, alive: np.ndarray) -> "Planner":
+    def of(cls, agent: Agent, slot: int = 0) -> "Planner":
+        senses, hidden, alive = agent.senses, agent.hidden, agent.hidden_alive[slot].numpy()
+        if isinstance(hidden, Reservoir):
+            assert isinstance(hidden.activation, Activation)
+            return cls(senses, hidden.weight[slot].numpy(), hidden.activation, np.ones_like(alive))
         if isinstance(hidden, FeedforwardLayer):
             assert isinstance(hidden.activation, Activation)
             assert hidden.gain == 1 or hidden.activation.name == "linear"
-            return cls(senses, hidden.weight[0].numpy() * hidden.gain, hidden.activation, alive)
+            return cls(senses, hidden.weight[slot].numpy() * hidden.gain, hidden.activation, alive)
         copies = hidden(torch.eye(senses.settings.inputs)).numpy()
         return cls(senses, copies, Activation("linear"), alive)
 
@@ -118,15 +145,14 @@ class Planner:
         if cue is not None:
             lowest, highest = self._bounds.under(cue)
             slopes[lowest > activation.threshold] = 1
-            if activation.name != "elu" and (
-                activation.name != "phi_b" or not activation.threshold
-            ):
+            if activation.name != "elu":
                 slopes[highest < activation.threshold] = activation.leak
         return np.where(self._alive, slopes, 0)
 
     def _make(self, cue: int | None) -> Plan:
         slopes = self._slopes(cue)
         nonlinear, linear = np.flatnonzero(np.isnan(slopes)), np.flatnonzero(np.abs(slopes) > 0)
+        floored = np.flatnonzero(self._has_floor & self._alive & (slopes != 1))
         matrix = self._weight.take(linear, axis=1) * slopes[linear]
         if cue is not None:
             # Units that fire about as often sit together, so fewer idle rows enter the cache.
@@ -146,8 +172,9 @@ class Planner:
             np.float32(self._activation.threshold),
             np.float32(self._activation.leak),
             tiled(matrix @ basis),
+            len(floored),
         )
-        return Plan(layer, nonlinear, linear, basis.astype(np.float32))
+        return Plan(layer, nonlinear, linear, basis.astype(np.float32), floored)
 
 
 def _orthonormal_basis(matrix: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchtdhl.world.world import World
 TRIAL_STATE = np.dtype(
     [(name, np.float32) for name in ("x", "y", "goal_x", "goal_y", "reward")]
     + [(name, np.int32) for name in ("cue", "limit", "steps", "reward_steps", "ticks")]
-    + [(name, np.bool_) for name in ("probe", "running", "over")],
+    + [(name, np.bool_) for name in ("probe", "running", "begun", "over")],
     align=True,
 )
 
@@ -46,7 +46,8 @@ def surroundings_of(world: World) -> Surroundings:
 
 
 def starting_state(trial: Trial, limit: int) -> np.ndarray:
-    row = (*trial.start, *trial.goal, 0, trial.cue, limit, 0, 0, 0, trial.probe, True, False)
+    flags = (trial.probe, True, False, False)
+    row = (*trial.start, *trial.goal, 0, trial.cue, limit, 0, 0, 0, *flags)
     return np.array([row], dtype=TRIAL_STATE)
 
 
