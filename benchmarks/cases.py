@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -100,8 +100,26 @@ def batch_use(device: str) -> Rows:
     yield "batch slots at work over a whole 6pa run, 32 agents", f"{share:.1%}", "85%"
 
 
-def reservoir(device: str) -> Rows:
+def _reservoir_step(
+    reference: Callable[[], float], steps: int, **settings: Any
+) -> tuple[float, float]:
     """Runs of two lengths: their difference leaves out drawing the weights."""
+    work = partial(
+        timed_training,
+        model="reservoir",
+        stages=[{"name": "bench", "sessions": 1, "repeats": 1, "goals": [{"cue": 1, "site": 0}]}],
+        hidden_units=8192,
+        learning_rate=1e-5,
+        goal_radius=1e-6,
+        **settings,
+    )
+    work(max_time=0.1, hidden_units=64)
+    short = work(max_time=1.6)
+    alongside, long = beside(reference, partial(work, max_time=1.6 + steps / 10))
+    return alongside, (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
+
+
+def reservoir(device: str) -> Rows:
     weights, rates = (
         torch.randn(8192, 8192, device=device) / 90,
         torch.randn(32, 8192, device=device).tanh(),
@@ -119,23 +137,8 @@ def reservoir(device: str) -> Rows:
 
     for precision in ("float32", "bfloat16"):
         steps = 16 * (64 if device != "cpu" else 12 if precision == "float32" else 3)
-        work = partial(
-            timed_training,
-            model="reservoir",
-            agents=32,
-            device=device,
-            reservoir_precision=precision,
-            stages=[
-                {"name": "bench", "sessions": 1, "repeats": 1, "goals": [{"cue": 1, "site": 0}]}
-            ],
-            hidden_units=8192,
-            learning_rate=1e-5,
-            goal_radius=1e-6,
-        )
-        work(max_time=0.1, hidden_units=64)
-        short = work(max_time=1.6)
-        reference, long = beside(bare_product, partial(work, max_time=1.6 + steps / 10))
-        cost = (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
+        options = {"device": device, "reservoir_precision": precision, "agents": 32}
+        reference, cost = _reservoir_step(bare_product, steps, **options)
         result = f"{cost / reference:.2f}× ({cost:.0f} µs against {reference:.0f})"
         yield (
             f"reservoir in {precision}, against the bare float32 product",
@@ -145,6 +148,20 @@ def reservoir(device: str) -> Rows:
     exact = rates @ weights
     error = ((rates.bfloat16() @ weights.bfloat16()).float() - exact).norm() / exact.norm()
     yield "relative RMS error of the bfloat16 product", f"{error:.2%}", ""
+
+
+def small_reservoir(_: str) -> Rows:
+    """Eight agents, too few for the product to hide the time that reading W_rec takes."""
+
+    def cost(engine: str, precision: str) -> float:
+        options = {"engine": engine, "reservoir_precision": precision, "agents": 8}
+        return _reservoir_step(lambda: 0.0, 256, device="cpu", **options)[1]
+
+    reference = cost("torch", "float32")
+    for precision in ("float32", "bfloat16"):
+        own = cost("fused", precision)
+        result = f"{reference / own:.2f}× ({own:.0f} µs against {reference:.0f})"
+        yield f"fused reservoir in {precision}, 8 agents, against torch in float32", result, ""
 
 
 def overhead(device: str) -> Rows:
@@ -216,4 +233,6 @@ def traffic(_: str) -> Rows:
 
 
 ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic)
-CASES = {case.__name__: case for case in (compilation, fused, workers, *ON_ANY_DEVICE)}
+CASES = {
+    case.__name__: case for case in (compilation, fused, small_reservoir, workers, *ON_ANY_DEVICE)
+}

@@ -1,3 +1,5 @@
+from itertools import count
+
 import numpy as np
 import pytest
 import torch
@@ -155,6 +157,23 @@ def test_reservoir_weights():
         for p in ("float32", "bfloat16")
     )
     np.testing.assert_allclose(rounded[0].steps[:, :2], exact[0].steps[:, :2], atol=0.01)
+
+
+@settings(max_examples=4)
+@given(stop_after=st.integers(1, 150))
+def test_fused_reservoirs_go_on_alone_as_they_would_have_together(stop_after):
+    options = short(model="reservoir", stages=LESIONS, threshold=1, start_noise=0.2, bump=True)
+
+    def advance(records, stop=lambda: False):
+        learners = [Learner(record, Schedule(options, record.agent)) for record in records]
+        list(FusedEngine(Agent(options, [r.agent for r in records]), learners).run(stop))
+        return [record.snapshot() for record in records]
+
+    blocks = count()
+    whole = advance([AgentRecord(agent) for agent in range(3)])
+    stopped = advance([AgentRecord(a) for a in range(3)], lambda: next(blocks) == stop_after)
+    for expected, record in zip(whole, stopped, strict=True):
+        np.testing.assert_equal(vars(advance([record])[0]), vars(expected))
 
 
 @pytest.mark.parametrize("model", ["nonlinear", "linear", "reservoir"])

@@ -147,7 +147,13 @@ def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"engine": "fused"}, {"engine": "torch"}, {"model": "linear"}, {"model": "a2c"}],
+    [
+        {"engine": "fused"},
+        {"engine": "torch"},
+        {"model": "linear"},
+        {"model": "a2c"},
+        {"model": "reservoir", "engine": "fused"},
+    ],
     ids=str,
 )
 def test_divergence_is_announced(options, tmp_path, capsys, caplog):

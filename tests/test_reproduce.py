@@ -3,10 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli
+from helpers import cli, train
 from scipy import stats
 
-from torchtdhl.experiments.paper.conditions import RECIPES
+from torchtdhl.experiments.paper.conditions import RECIPES, REDUCED_AGENTS
+from torchtdhl.experiments.paper.evidence import Evidence
 from torchtdhl.experiments.paper.report import CLAIMS, FIGURES, judged
 from torchtdhl.experiments.paper.reproduce import reproduce
 from torchtdhl.experiments.paper.verdicts import (
@@ -84,7 +85,29 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
     assert len(list(tmp_path.glob("reproduction/*.png"))) == len(figures or FIGURES)
 
 
+def test_a_reduced_reproduction_keeps_the_size_of_each_agent(tmp_path):
+    asked = []
+
+    def noted(options):
+        asked.append(options)
+        return toy(options) | {"agents": 1}
+
+    assert reproduce(["s2"], tmp_path, quiet=True, adapt=noted, reduced=True, device="cpu") == {}
+    changed = {"agents": 8, "engine": "fused", "reservoir_precision": "bfloat16"}
+    full = RECIPES["s2"]["transient-reservoir"].options
+    assert asked == [full | changed | {"figures": False, "device": "cpu"}]
+    assert set(REDUCED_AGENTS) <= {name for recipes in RECIPES.values() for name in recipes}
+    assert not set(REDUCED_AGENTS) & {name for key in "1234" for name in RECIPES[key]}
+
+
+def test_a_diverged_agent_has_learned_no_pair(tmp_path):
+    run = train(tmp_path, learning_rate=1e25, probes=[2])
+    assert run.diverged == [0, 1]
+    assert list(Evidence({"run": run}).pairs("run")) == [0, 0]
+
+
 def test_bad_requests_write_nothing(tmp_path):
     assert cli("reproduce", "7", "--out", tmp_path / "a") == 2
     assert cli("reproduce", "1", "--agents", 0, "--out", tmp_path / "a") == 2
+    assert cli("reproduce", "1", "--agents", 3, "--reduced", "--out", tmp_path / "a") == 2
     assert not list(tmp_path.iterdir())

@@ -11,6 +11,7 @@ from helpers import QUIET, SMALL, cli, stage, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import InputError
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.experiments.jobs import Job
 from torchtdhl.settings.grid import expand
 
@@ -86,6 +87,20 @@ def test_a_failed_condition_does_not_stop_the_rest(tmp_path, monkeypatch, caplog
     assert "002-seed=1 failed" in caplog.text
     assert list(result.results["status"][::2]) == ["finished", "failed", "finished"]
     assert set(torchtdhl.resume(tmp_path, quiet=True).results["status"]) == {"finished"}
+
+
+def test_a_bad_checkpoint_fails_only_its_own_condition(tmp_path, monkeypatch):
+    run = Job.run
+
+    def with_bad_checkpoint(self, device, hooks):
+        if self.settings.seed == 0:
+            hooks.on_checkpoint([AgentRecord(agent=99)])
+        return run(self, device, hooks)
+
+    monkeypatch.setattr(Job, "run", with_bad_checkpoint)
+    options = {"model": "reservoir", "engine": "fused", "hidden_units": 32, "max_time": 1}
+    result = torchtdhl.sweep(COMMON | options | {"grid": {"seed": [0, 1]}}, out=tmp_path, **QUIET)
+    assert list(result.results["status"][::2]) == ["failed", "finished"]
 
 
 @pytest.fixture

@@ -114,6 +114,9 @@ class Reproduce:
     agents: Annotated[str | None, flag("per condition (default: the paper's 200 or 40)", "N")] = (
         None
     )
+    reduced: Annotated[
+        tyro.conf.FlagCreatePairsOff[bool], flag("fewer agents after Figure 4, to suit a CPU")
+    ] = False
     out: Annotated[str, flag("where runs are kept (default: runs/paper)", "DIR")] = "runs/paper"
     report: Annotated[str | None, flag("where the report goes (default: --out)", "DIR")] = None
     scheduler: Scheduler = None
@@ -127,7 +130,8 @@ class Reproduce:
         if self.agents is not None:
             options["agents"] = self.agents
         where = (self.out, self.report, self.scheduler)
-        return int(bool(reproduce(self.figures, *where, self.quiet, **options)))
+        failures = reproduce(self.figures, *where, self.quiet, reduced=self.reduced, **options)
+        return int(bool(failures))
 
 
 @dataclass(kw_only=True)

@@ -67,7 +67,7 @@ class Board:
         curves["latency/upper_quartile_s"] = training["latency_s"].quantile(0.75)
         probes, sessions = probe_scores(run).groupby(SESSION), run.trials.groupby(SESSION)
         curves |= {tag: probes[measure].mean() for measure, tag in _PROBE_TAGS.items()}
-        if all(len(stage.goals) == 1 for stage in self._settings.stages):
+        if not self._settings.many_goals:
             del curves[_PROBE_TAGS["visit_ratio"]], curves[_PROBE_TAGS["pairs_learned"]]
         curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}
         curves["trials/agents_not_diverged"] = sessions["actor_weight_norm"].count()

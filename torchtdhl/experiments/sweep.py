@@ -148,7 +148,7 @@ def save_sweep_figures(
     from torchtdhl.plots.sweep import plot_setting
 
     names = _swept_names(conditions)
-    many_goals = any(len(stage.goals) > 1 for own in conditions for stage in own.settings.stages)
+    many_goals = any(own.settings.many_goals for own in conditions)
     paths = []
     for name in names:
         applying = results[results[name].notna()]

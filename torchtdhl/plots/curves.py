@@ -65,7 +65,7 @@ def plot_latency(*runs: Run, measure: str = "latency_s") -> Figure:
 
 def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
     """Mean and standard error in each probe: the visit ratio or, with one goal, time at goal."""
-    many_goals = any(len(stage.goals) > 1 for run in runs for stage in run.settings.stages)
+    many_goals = any(run.settings.many_goals for run in runs)
     measure = measure or ("visit_ratio" if many_goals else "time_at_goal_share")
     tables = [probe_summary(run, measure) for run in runs]
     figure, panels = _stage_panels(runs, tables, measure, "mean and standard error")

@@ -213,6 +213,10 @@ class Settings:
         return self.arena.obstacles + (LANDMARKS if self.landmarks else ())
 
     @property
+    def many_goals(self) -> bool:
+        return any(len(stage.goals) > 1 for stage in self.stages)
+
+    @property
     def hold_steps(self) -> int:
         return round(self.cue_duration / self.dt) if self.transient_cue else 0
 

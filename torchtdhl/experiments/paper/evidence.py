@@ -41,7 +41,9 @@ class Evidence:
         return 100 * self._score("visit_ratio", name, probe, "train")
 
     def pairs(self, name: str) -> pd.Series:
-        return self._score("pairs_learned", name, -1, "train")
+        """An agent that diverged has learned none."""
+        agents = range(self.runs[name].settings.agents)
+        return self._score("pairs_learned", name, -1, "train").reindex(agents, fill_value=0)
 
     def durations(self, name: str) -> pd.DataFrame:
         """Mean trial duration, with a row per agent and a column per training session."""

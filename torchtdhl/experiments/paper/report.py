@@ -58,7 +58,8 @@ number of claims.
 Times are whole trials, as in the paper. "Final" is the last tenth of the training sessions.
 Curves show means and quartiles, and error bars standard errors. Maps pool all agents and leave
 unvisited bins blank. Paths are agent 0's, from × to □. Where the paper shows examples, we test a
-measure of the same thing over all agents."""
+measure of the same thing over all agents. An agent that diverged counts as having learned no
+pair, and is left out of other measures from then on."""
 
 
 def judged(claim: Claim, evidence: Evidence) -> list[dict[str, object]]:

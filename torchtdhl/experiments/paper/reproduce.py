@@ -8,7 +8,7 @@ from typing import Any
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.folders import PathLike, as_folder
 from torchtdhl.experiments.interrupts import quoted
-from torchtdhl.experiments.paper.conditions import RECIPES
+from torchtdhl.experiments.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe
 from torchtdhl.experiments.paper.evidence import Evidence
 from torchtdhl.experiments.paper.report import REPORT, write_figure, write_report
 from torchtdhl.experiments.placement import check_disk, placed, worker_count
@@ -33,20 +33,21 @@ def reproduce(
     scheduler: Any = None,
     quiet: bool = False,
     adapt: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: options,
+    reduced: bool = False,
     **common: Any,
 ) -> dict[str, str]:
     """Return the errors of any conditions that failed. `adapt` may alter each one's options."""
     keys, folder = _chosen(figures), as_folder(out)
     report_folder = folder if report is None else as_folder(report, "report")
     agents = validated(common).agents
+    if reduced and "agents" in common:
+        raise InputError(f"agents = {agents} does not apply with reduced, which sets their number.")
     if not (folder / _CONDITIONS).is_dir():
         check_unused(folder)
     recipes = {name: recipe for key in keys for name, recipe in RECIPES[key].items()}
     conditions = {}
     for name, recipe in recipes.items():
-        options = {"agents": recipe.agents, "figures": False, **recipe.options, **common}
-        if recipe.options.get("model") == "a2c":
-            options.pop("device", None)
+        options = _options(name, recipe, reduced, common)
         settings = placed(resolve(adapt(options)), remote=scheduler is not None)
         conditions[name] = _condition(folder, f"{name}-{settings.agents}-agents", settings)
     left = {
@@ -104,6 +105,19 @@ def _chosen(figures: Sequence[str]) -> list[str]:
             raise InputError(f"FIGURE = {name!r} is not known. {suggestion(key, RECIPES)}")
     keys += ["6b"] * ("6" in keys)
     return [key for key in RECIPES if key in keys or not keys]
+
+
+def _options(name: str, recipe: Recipe, reduced: bool, common: dict[str, Any]) -> dict[str, Any]:
+    options = {"agents": recipe.agents, "figures": False, **recipe.options, **common}
+    if options.get("model") == "a2c":
+        options.pop("device", None)
+    if reduced:
+        options["agents"] = REDUCED_AGENTS.get(name, recipe.agents)
+    if reduced and options.get("model") == "reservoir":
+        options["reservoir_precision"] = "bfloat16"
+        if not str(options.get("device")).startswith("cuda"):
+            options["engine"] = "fused"
+    return options
 
 
 def _condition(folder: Path, name: str, settings: Settings) -> Condition:
