@@ -110,7 +110,7 @@ def test_a_plan_gives_the_layers_readout(name, threshold, off_grid):
     options = {} if threshold is None else {"threshold": threshold}
     agent, rng = agent_with(activation=name, **options), np.random.default_rng(1)
     agent.hidden.weight.mul_(1.001 if off_grid else 1)
-    plan = Planner.of(agent).plan(cue=2)
+    plan = Planner.of(agent).plan(2)
     assert name == "linear" or bool(len(plan.layer.weights)) == off_grid != bool(
         len(plan.layer.levels)
     )

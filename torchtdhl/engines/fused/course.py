@@ -75,7 +75,7 @@ class Course:
 
     def _run_leg(self, trials: list[Trial]) -> Generator[None, None, list[np.ndarray] | None]:
         """Returns the steps of each trial, or None if the agent diverged."""
-        plan, record = self._planner.plan(trials[0].cue), self._learner.record
+        plan, record = self._planner.plan(*(own.cue for own in trials)), self._learner.record
         actor, critic = self._weights["actor.weight"], self._weights["critic.weight"][:, None]
         actor_rows, critic_rows = plan.gather(actor), plan.gather(critic)
         actor_before, critic_before = plan.collapsed(actor_rows), plan.collapsed(critic_rows)

@@ -1,4 +1,4 @@
-"""The smallest exact form of a hidden layer under one cue.
+"""The smallest exact form of a hidden layer under given cues.
 
 Units that are silenced or can never fire are dropped. Units that stay on one straight piece of
 their activation form a linear layer h = u·W. Its activity spans at most len(u) dimensions, and
@@ -101,7 +101,7 @@ class Planner:
         self._weight = weight
         self._activation = activation
         self._alive = alive.astype(bool)
-        self._plans: dict[int | None, Plan] = {}
+        self._plans: dict[frozenset[int], Plan] = {}
         # A reservoir's units have a memory, so none can be dropped or collapsed.
         feedforward = senses.settings.model != "reservoir"
         self.all_linear = activation.name == "linear" and feedforward
@@ -122,8 +122,9 @@ class Planner:
         copies = hidden(torch.eye(senses.settings.inputs)).numpy()
         return cls(senses, copies, Activation("linear"), alive)
 
-    def plan(self, cue: int) -> Plan:
-        key = cue if self._by_cue else None
+    def plan(self, *cues: int) -> Plan:
+        """For trials with these cues. Only an all-linear layer takes several."""
+        key = frozenset(cues if self._by_cue or self.all_linear else ())
         if key not in self._plans:
             self._plans[key] = self._make(key)
         return self._plans[key]
@@ -149,7 +150,8 @@ class Planner:
                 slopes[highest < activation.threshold] = activation.leak
         return np.where(self._alive, slopes, 0)
 
-    def _make(self, cue: int | None) -> Plan:
+    def _make(self, cues: frozenset[int]) -> Plan:
+        (cue,) = cues if self._by_cue else (None,)
         slopes = self._slopes(cue)
         nonlinear, linear = np.flatnonzero(np.isnan(slopes)), np.flatnonzero(np.abs(slopes) > 0)
         floored = np.flatnonzero(self._has_floor & self._alive & (slopes != 1))
@@ -158,8 +160,8 @@ class Planner:
             # Units that fire about as often sit together, so fewer idle rows enter the cache.
             midpoints = np.add(*self._bounds.under(cue))[nonlinear]
             nonlinear = nonlinear[np.argsort(midpoints, kind="stable")]
-            place_cells = len(self._senses.place_cells.grid)
-            matrix[place_cells : place_cells + cue - 1] = matrix[place_cells + cue :] = 0
+        for unseen in set(range(1, self._senses.settings.cue_cells + 1)) - cues:
+            matrix[len(self._senses.place_cells.grid) + unseen - 1] = 0
         basis = _orthonormal_basis(matrix)
         levels = self._levels if len(nonlinear) else None
         no_units = self._weight[:, :0]
