@@ -18,7 +18,7 @@ help:
 	@echo "make train-TASK     TASK is one of: $(TASKS)"
 	@echo "                    with AGENTS= SEED= DEVICE= MODEL= or ARGS='--any flags'"
 	@echo "make tensorboard    show everything under runs/ (PORT=$(PORT))"
-	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES=)"
+	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES= ARGS=--reduced)"
 	@echo "make test           the quick tests; also test-slow and test-cuda"
 	@echo "make lint           ruff and mypy"
 	@echo "make bench          speed and memory against the baseline (DEVICE=)"

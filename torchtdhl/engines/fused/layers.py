@@ -81,13 +81,13 @@ def project(
     """out = scale · inputs·W, reading only the listed rows of W."""
     tile_size = tiles.shape[1] * TILE
     for tile in range(tiles.shape[0]):
-        first = tile * tile_size
+        first, ahead = tile * tile_size, tile_size * (tile + 1 < len(tiles))
         sums = zeros(TILE)
         for row in rows:
             at = first + np.int64(row) * TILE
             # Skipped rows hide the pattern from the CPU's own prefetcher.
-            prefetch(tiles, at + tile_size)
-            prefetch(tiles, at + tile_size + TILE // 2)
+            prefetch(tiles, at + ahead)
+            prefetch(tiles, at + ahead + TILE // 2)
             sums = fma(load(tiles, at, TILE), inputs[row], sums)
         store(out, tile * TILE, sums * scale)
 

@@ -151,6 +151,7 @@ class Planner:
         return np.where(self._alive, slopes, 0)
 
     def _make(self, cues: frozenset[int]) -> Plan:
+        """With no `cues` the plan holds for all, and has no linear units."""
         (cue,) = cues if self._by_cue else (None,)
         slopes = self._slopes(cue)
         nonlinear, linear = np.flatnonzero(np.isnan(slopes)), np.flatnonzero(np.abs(slopes) > 0)

@@ -90,8 +90,8 @@ LONGER_WIDEST = _vary("ratio-250-longer", 205, expansion_ratio=250, sessions=201
 
 
 def _transient(model: str, **options: Any) -> Recipe:
-    microseconds = {"nonlinear": 110, "reservoir": 4500}.get(model, 9)
-    return Recipe({"task": "6pa-transient", "model": model, **options}, 200, 1.8e5, microseconds)
+    microseconds = {"nonlinear": 85, "reservoir": 3500}.get(model, 9)
+    return Recipe({"task": "6pa-transient", "model": model, **options}, 200, 1.5e5, microseconds)
 
 
 TRANSIENT = {

@@ -45,7 +45,8 @@ _MOST_CASES_SHOWN = 4
 
 _METHOD = f"""\
 `torchtdhl reproduce [FIGURE...]` writes this page from stored runs, with seed 0. With
-`--report DIR` it updates the figures that it ran in a report kept there.
+`--report DIR` it updates the figures that it ran in a report kept there. It takes the paper's
+numbers of agents, unless `--agents N` or `--reduced` is given.
 
 Each claim has a band of values that would bear it out. It **{AGREES}** if our 95% interval over
 agents lies inside the band, and **{DIFFERS}** if the interval lies outside. Otherwise, or with
