@@ -90,9 +90,10 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(tmp_path):
 
     def noted(options):
         asked.append(options)
-        return toy(options) | {"agents": 1}
+        raise InterruptedError
 
-    assert reproduce(["s2"], tmp_path, quiet=True, adapt=noted, reduced=True, device="cpu") == {}
+    with pytest.raises(InterruptedError):
+        reproduce(["s2"], tmp_path, adapt=noted, reduced=True, device="cpu")
     changed = {"agents": 8, "engine": "fused", "reservoir_precision": "bfloat16"}
     full = RECIPES["s2"]["transient-reservoir"].options
     assert asked == [full | changed | {"figures": False, "device": "cpu"}]
