@@ -7,7 +7,6 @@ from torchtdhl.experiments.paper.conditions import (
     ACTIVATION,
     EXCITATORY,
     EXPANSION,
-    LONGER_WIDEST,
     PHI_A,
     PHI_B,
     SLOWER_LONG_HORIZON,
@@ -106,11 +105,13 @@ CLAIMS = [
         below(),
         (EXPANSION[250], EXPANSION[175]),
     ),
-    _compare(
+    Claim(
+        "5",
         "Longer training (here 200 sessions) closes that gap",
         "alike",
+        "difference in pairs learned",
         above(-1),
-        (LONGER_WIDEST, EXPANSION[175]),
+        lambda e: difference(e.pairs(EXPANSION[250], probe=-1), e.pairs(EXPANSION[175])),
     ),
     Claim(
         "5",

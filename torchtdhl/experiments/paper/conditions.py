@@ -62,8 +62,10 @@ EXPANSION = {
     ratio: "16pa"
     if ratio == 122
     else _vary(f"ratio-{ratio}", 5 + 0.8 * ratio, expansion_ratio=ratio)
-    for ratio in (1, 10, 25, 50, 122, 175, 250)
+    for ratio in (1, 10, 25, 50, 122, 175)
 }
+# It trains on after the usual probe, for the claim about longer training.
+EXPANSION[250] = _vary("ratio-250", 205, expansion_ratio=250, sessions=202, probes=[101, 202])
 ACTIVATION = {"relu": "16pa"} | {
     name: _vary(name, {"linear": 6, "leaky_relu": 120}.get(name, 180), activation=name)
     for name in ("leaky_relu", "elu", "softplus", "tanh", "sigmoid", "linear")
@@ -86,7 +88,6 @@ TD_TIME = {
     for tau in (0.1, 0.251, 0.631, 2, 3.981, 10)
 }
 SLOWER_LONG_HORIZON = _vary("tau-10-slower", td_time_constant=10, learning_rate=7.5e-6)
-LONGER_WIDEST = _vary("ratio-250-longer", 205, expansion_ratio=250, sessions=201, probes=[201])
 
 
 def _transient(model: str, **options: Any) -> Recipe:

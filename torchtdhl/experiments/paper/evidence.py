@@ -40,10 +40,10 @@ class Evidence:
     def visit_ratio(self, name: str, probe: int = -1) -> pd.Series:
         return 100 * self._score("visit_ratio", name, probe, "train")
 
-    def pairs(self, name: str) -> pd.Series:
+    def pairs(self, name: str, probe: int = 0) -> pd.Series:
         """An agent that diverged has learned none."""
         agents = range(self.runs[name].settings.agents)
-        return self._score("pairs_learned", name, -1, "train").reindex(agents, fill_value=0)
+        return self._score("pairs_learned", name, probe, "train").reindex(agents, fill_value=0)
 
     def durations(self, name: str) -> pd.DataFrame:
         """Mean trial duration, with a row per agent and a column per training session."""
