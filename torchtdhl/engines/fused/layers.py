@@ -93,11 +93,18 @@ def project(
 
 
 @kernel
-def compute_features(
+def drive_nonlinear_units(
     layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     project(layer.levels, layer.level_size, inputs, rows, out)
     project(layer.weights, 1.0, inputs, rows, out)
+
+
+@kernel
+def compute_features(
+    layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    drive_nonlinear_units(layer, inputs, rows, out)
     nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
     activate(out, nonlinear_end, layer.activation, layer.threshold, layer.leak)
     floor = layer.threshold if layer.floored_units else np.float32(0)

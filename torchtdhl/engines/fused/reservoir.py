@@ -9,7 +9,7 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.activations import TANH, activate
 from torchtdhl.engines.fused.cells import ZERO, Neurons, integrate, neurons_of
 from torchtdhl.engines.fused.compile import kernel
-from torchtdhl.engines.fused.layers import Features, aligned_zeros, padded, project
+from torchtdhl.engines.fused.layers import Features, aligned_zeros, drive_nonlinear_units, padded
 
 
 class Recurrence(NamedTuple):
@@ -58,8 +58,7 @@ def step_reservoir(
 ) -> None:
     """`Reservoir.forward`."""
     neurons = reservoir.neurons
-    project(layer.levels, layer.level_size, inputs, rows, neurons.drive)
-    project(layer.weights, 1.0, inputs, rows, neurons.drive)
+    drive_nonlinear_units(layer, inputs, rows, neurons.drive)
     for unit in range(neurons.units):
         neurons.drive[unit] += reservoir.gain * reservoir.feedback[unit]
     integrate(neurons, noise)
