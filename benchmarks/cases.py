@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -100,9 +100,7 @@ def batch_use(device: str) -> Rows:
     yield "batch slots at work over a whole 6pa run, 32 agents", f"{share:.1%}", "85%"
 
 
-def _reservoir_step(
-    reference: Callable[[], float], steps: int, **settings: Any
-) -> tuple[float, float]:
+def _reservoir_step(steps: int, **settings: Any) -> float:
     """Runs of two lengths: their difference leaves out drawing the weights."""
     work = partial(
         timed_training,
@@ -114,9 +112,8 @@ def _reservoir_step(
         **settings,
     )
     work(max_time=0.1, hidden_units=64)
-    short = work(max_time=1.6)
-    alongside, long = beside(reference, partial(work, max_time=1.6 + steps / 10))
-    return alongside, (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
+    short, long = work(max_time=1.6), work(max_time=1.6 + steps / 10)
+    return (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
 
 
 def reservoir(device: str) -> Rows:
@@ -138,7 +135,7 @@ def reservoir(device: str) -> Rows:
     for precision in ("float32", "bfloat16"):
         steps = 16 * (64 if device != "cpu" else 12 if precision == "float32" else 3)
         options = {"device": device, "reservoir_precision": precision, "agents": 32}
-        reference, cost = _reservoir_step(bare_product, steps, **options)
+        reference, cost = beside(bare_product, partial(_reservoir_step, steps, **options))
         result = f"{cost / reference:.2f}× ({cost:.0f} µs against {reference:.0f})"
         yield (
             f"reservoir in {precision}, against the bare float32 product",
@@ -155,7 +152,7 @@ def small_reservoir(_: str) -> Rows:
 
     def cost(engine: str, precision: str) -> float:
         options = {"engine": engine, "reservoir_precision": precision, "agents": 8}
-        return _reservoir_step(lambda: 0.0, 256, device="cpu", **options)[1]
+        return _reservoir_step(256, device="cpu", **options)
 
     reference = cost("torch", "float32")
     for precision in ("float32", "bfloat16"):

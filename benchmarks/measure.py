@@ -7,13 +7,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import psutil
 import torch
 
 import torchtdhl
 from benchmarks.baseline_step import microseconds_per_step
+
+T = TypeVar("T")
 
 
 class Timing(NamedTuple):
@@ -41,10 +43,10 @@ def baseline() -> float:
     return microseconds_per_step(steps=1000)
 
 
-def beside(reference: Callable[[], float], work: Callable[[], Timing]) -> tuple[float, Timing]:
+def beside(reference: Callable[[], float], work: Callable[[], T]) -> tuple[float, T]:
     """A shared machine's speed drifts, so the reference is taken before and after."""
-    before, timing = reference(), work()
-    return statistics.mean([before, reference()]), timing
+    before, result = reference(), work()
+    return statistics.mean([before, reference()]), result
 
 
 class Process(NamedTuple):
