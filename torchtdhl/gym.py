@@ -12,7 +12,7 @@ from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.errors import InputError
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
-from torchtdhl.settings.validation import suggestion
+from torchtdhl.settings.validation import stage_named, suggestion
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -37,10 +37,7 @@ class NavigationEnv(gymnasium.Env):
                 f"{name} is no setting of an environment. {suggestion(name, _TASK_SETTINGS)}"
             )
         self._settings = settings = resolve({"task": task, **options})
-        stages = {own.name: own for own in settings.stages}
-        if stage is not None and stage not in stages:
-            raise InputError(f"The task has no stage {stage!r}. {suggestion(stage, stages)}")
-        self._stage = settings.stages[0] if stage is None else stages[stage]
+        self._stage = settings.stages[0] if stage is None else stage_named(settings, stage)
         self._world = World(1, settings)
         self._place_cells = PlaceCells(
             1, settings.arena.size, settings.place_cells_per_side, settings.place_field_width

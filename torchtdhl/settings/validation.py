@@ -53,6 +53,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, names))}."
 
 
+def stage_named(settings: Settings, name: str) -> Stage:
+    stages = {stage.name: stage for stage in settings.stages}
+    if name not in stages:
+        raise InputError(f"The task has no stage {name!r}. {suggestion(str(name), stages)}")
+    return stages[name]
+
+
 def validated(options: Mapping[str, Any]) -> Settings:
     try:
         return _ADAPTER.validate_python(dict(options))

@@ -15,7 +15,7 @@ from torchtdhl.engines.records import STEP_COLUMNS
 from torchtdhl.errors import InputError, StorageError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
-from torchtdhl.settings.validation import suggestion
+from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.tables import read_trials, trials_table
@@ -48,10 +48,7 @@ class Run:
 
     def stage(self, name: str | None = None) -> Stage:
         """A stage by name; by default the last one."""
-        stages = {stage.name: stage for stage in self.settings.stages}
-        if name is not None and name not in stages:
-            raise InputError(f"This run has no stage {name!r}. {suggestion(str(name), stages)}")
-        return self.settings.stages[-1] if name is None else stages[name]
+        return self.settings.stages[-1] if name is None else stage_named(self.settings, name)
 
     def weights(self, agent: int = 0, stage: str | None = None) -> dict[str, np.ndarray]:
         """An agent's plastic weights at the end of a stage, or as far as it has come."""
