@@ -85,7 +85,14 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
     assert len(list(tmp_path.glob("reproduction/*.png"))) == len(figures or FIGURES)
 
 
-def test_a_reduced_reproduction_keeps_the_size_of_each_agent(tmp_path):
+@pytest.mark.parametrize(
+    ("device", "has_gpu", "engine"),
+    [("cpu", True, "fused"), ("auto", False, "fused"), ("auto", True, None), ("cuda", True, None)],
+)
+def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
+    device, has_gpu, engine, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: has_gpu)
     asked = []
 
     def noted(options):
@@ -93,12 +100,20 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(tmp_path):
         raise InterruptedError
 
     with pytest.raises(InterruptedError):
-        reproduce(["s2"], tmp_path, adapt=noted, reduced=True, device="cpu")
-    changed = {"agents": 8, "engine": "fused", "reservoir_precision": "bfloat16"}
+        reproduce(["s2"], tmp_path, adapt=noted, reduced=True, device=device)
+    assert asked[0].pop("engine", None) == engine
+    changed = {"agents": 8, "reservoir_precision": "bfloat16"}
     full = RECIPES["s2"]["transient-reservoir"].options
-    assert asked == [full | changed | {"figures": False, "device": "cpu"}]
+    assert asked == [full | changed | {"figures": False, "device": device}]
     assert set(REDUCED_AGENTS) <= {name for recipes in RECIPES.values() for name in recipes}
     assert not set(REDUCED_AGENTS) & {name for key in "1234" for name in RECIPES[key]}
+
+
+def test_training_on_leaves_the_earlier_probe_as_it_was(tmp_path):
+    """Figure 5 reads both of the widest layer's results from one run."""
+    short = train(tmp_path / "short", sessions=3, probes=[3]).trials
+    long = train(tmp_path / "long", sessions=6, probes=[3, 6]).trials
+    pd.testing.assert_frame_equal(long[long["session"] <= 3].reset_index(drop=True), short)
 
 
 def test_a_diverged_agent_has_learned_no_pair(tmp_path):

@@ -30,9 +30,7 @@ def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Se
     engine, device = settings.engine, settings.device
     if device.startswith("cuda") and not remote:
         _check_gpu(device)
-    gpu = device.startswith("cuda") or (
-        device == "auto" and not remote and torch.cuda.is_available()
-    )
+    gpu = offers_gpu(device, remote)
     if settings.model == "a2c":
         engine, gpu = "auto", False
     elif engine == "auto":
@@ -49,6 +47,13 @@ def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Se
     if not remote:
         _check_memory(settings)
     return settings
+
+
+def offers_gpu(device: str, remote: bool) -> bool:
+    """A cluster's hardware is not known here, so there `auto` offers none."""
+    return device.startswith("cuda") or (
+        device == "auto" and not remote and torch.cuda.is_available()
+    )
 
 
 def describe(settings: Settings) -> str:

@@ -110,18 +110,18 @@ A2C = {
 }
 
 
+def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:
+    return {name: recipe for name, recipe in recipes.items() if name.endswith(endings)}
+
+
 # The smaller populations of a reduced reproduction. Figures 1 to 4 keep the paper's.
 REDUCED_AGENTS = {
     **dict.fromkeys(SIXTEEN_PAIRS, 4),
     **dict.fromkeys(TRANSIENT | SMALL_REWARD, 40),
-    **dict.fromkeys(("transient-reservoir", "transient-reservoir-no-bump"), 8),
+    **dict.fromkeys(_pick(TRANSIENT, "reservoir", "reservoir-no-bump"), 8),
     **dict.fromkeys(ROBUSTNESS, 20),
     "6pa-a2c": 8,
 }
-
-
-def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:
-    return {name: recipe for name, recipe in recipes.items() if name.endswith(endings)}
 
 
 RECIPES = {

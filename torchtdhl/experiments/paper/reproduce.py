@@ -11,7 +11,7 @@ from torchtdhl.experiments.interrupts import quoted
 from torchtdhl.experiments.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe
 from torchtdhl.experiments.paper.evidence import Evidence
 from torchtdhl.experiments.paper.report import REPORT, write_figure, write_report
-from torchtdhl.experiments.placement import check_disk, placed, worker_count
+from torchtdhl.experiments.placement import check_disk, offers_gpu, placed, worker_count
 from torchtdhl.experiments.pools import cluster_pool
 from torchtdhl.experiments.sweep import train_conditions
 from torchtdhl.settings.grid import Condition
@@ -39,7 +39,8 @@ def reproduce(
     """Return the errors of any conditions that failed. `adapt` may alter each one's options."""
     keys, folder = _chosen(figures), as_folder(out)
     report_folder = folder if report is None else as_folder(report, "report")
-    agents = validated(common).agents
+    given, remote = validated(common), scheduler is not None
+    agents, gpu = given.agents, offers_gpu(given.device, remote)
     if reduced and "agents" in common:
         raise InputError(f"agents = {agents} does not apply with reduced, which sets their number.")
     if not (folder / _CONDITIONS).is_dir():
@@ -47,8 +48,8 @@ def reproduce(
     recipes = {name: recipe for key in keys for name, recipe in RECIPES[key].items()}
     conditions = {}
     for name, recipe in recipes.items():
-        options = _options(name, recipe, reduced, common)
-        settings = placed(resolve(adapt(options)), remote=scheduler is not None)
+        options = _options(name, recipe, reduced, common, gpu)
+        settings = placed(resolve(adapt(options)), remote=remote)
         conditions[name] = _condition(folder, f"{name}-{settings.agents}-agents", settings)
     left = {
         name: own.settings
@@ -107,7 +108,9 @@ def _chosen(figures: Sequence[str]) -> list[str]:
     return [key for key in RECIPES if key in keys or not keys]
 
 
-def _options(name: str, recipe: Recipe, reduced: bool, common: dict[str, Any]) -> dict[str, Any]:
+def _options(
+    name: str, recipe: Recipe, reduced: bool, common: dict[str, Any], gpu: bool
+) -> dict[str, Any]:
     options = {"agents": recipe.agents, "figures": False, **recipe.options, **common}
     if options.get("model") == "a2c":
         options.pop("device", None)
@@ -115,7 +118,7 @@ def _options(name: str, recipe: Recipe, reduced: bool, common: dict[str, Any]) -
         options["agents"] = REDUCED_AGENTS.get(name, recipe.agents)
     if reduced and options.get("model") == "reservoir":
         options["reservoir_precision"] = "bfloat16"
-        if not str(options.get("device")).startswith("cuda"):
+        if not gpu:
             options["engine"] = "fused"
     return options
 
