@@ -48,11 +48,11 @@ ROBUSTNESS = {
     },
 }
 
-SIXTEEN_PAIRS = {"16pa": Recipe({"task": "16pa"}, 40, 1.1e6, 90)}
+SIXTEEN_PAIRS = {"16pa": Recipe({"task": "16pa"}, 40, 5e5, 90)}
 
 
 def _vary(label: str, microseconds: float = 90, **options: Any) -> str:
-    SIXTEEN_PAIRS[f"16pa-{label}"] = Recipe({"task": "16pa", **options}, 40, 2e6, microseconds)
+    SIXTEEN_PAIRS[f"16pa-{label}"] = Recipe({"task": "16pa", **options}, 40, 1e6, microseconds)
     return f"16pa-{label}"
 
 

@@ -24,8 +24,8 @@ def _visit_ratios(sheet: Sheet, axes: Axes, title: str, names: Iterable[str]) ->
     draw_chance(axes, CHANCE)
 
 
-def _whole_paths(sheet: Sheet, heading: str, name: str, probe: int) -> None:
-    for axes, cue in zip(sheet.row(6, heading), _CUES, strict=True):
+def _whole_paths(sheet: Sheet, heading: str, name: str, probe: int, cues: range = _CUES) -> None:
+    for axes, cue in zip(sheet.row(len(cues), heading), cues, strict=True):
         sheet.paths(axes, f"Cue {cue}", [(name, "train", probe)], cue=cue)
 
 
@@ -60,42 +60,62 @@ def figure_4(e: Evidence) -> Sheet:
     return sheet
 
 
+def _variant_label(options: dict) -> str:
+    forms = {"learning_rate": "η = {:g}", "linear_gain": "gain {:g}", "sessions": "{} sessions"}
+    changes = (form.format(options[key]) for key, form in forms.items() if key in options)
+    return ", ".join([options["model"], *changes])
+
+
 def robustness(e: Evidence) -> Sheet:
     sheet = Sheet(e, 7, [4])
     (axes,) = sheet.row(1)
-    ratios = {name.removeprefix("6pa-"): e.visit_ratio(name) for name in conditions.ROBUSTNESS}
+    variants = sorted(conditions.ROBUSTNESS.items())
+    ratios = {_variant_label(own.options): e.visit_ratio(name) for name, own in variants}
     table = sheet.note("robustness", "visit ratio", pd.DataFrame(ratios))
     axes.errorbar(table["mean"], table.index, xerr=table["sem"], fmt="o", color=colour(0))
     axes.axvline(CHANCE, color="0.3", ls="--", lw=1)
     sheet.chart(axes, "Linear models on six pairs", "Last visit ratio (%); dashed: chance", "")
     axes.set_xlim(left=0)
+    axes.invert_yaxis()
     return sheet
 
 
+def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
+    """Pairs learned on the left axis, and any dimensionality on the right."""
+    e = sheet.evidence
+    lines = [(axes, "Pairs learned", e.pairs, {"color": colour(2), "marker": "o", "ms": 4})]
+    if letter in WITH_DIMENSIONALITY:
+        hollow = {"color": colour(1), "marker": "s", "ms": 7, "mfc": "none", "lw": 1}
+        lines.append((axes.twinx(), "Dimensionality", e.dimensionality, hollow))
+    for own, measure, values, style in lines:
+        table = sheet.note(letter, measure, pd.DataFrame({x: values(n) for x, n in sweep.items()}))
+        joined = "" if table.index.inferred_type == "string" else "-"
+        own.errorbar(table.index, table["mean"], table["sem"], ls=joined, **style)
+        own.set_ylabel(measure, color=style["color"])
+        own.spines["top"].set_visible(False)
+        top = 16 if own is axes else max(table["mean"].max(), 1)
+        own.set_ylim(-0.04 * top, 1.06 * top)
+    axes.set_yticks(range(0, 17, 4))
+
+
 def figure_5(e: Evidence) -> Sheet:
-    sheet, best = Sheet(e, 13, [4, 2, 2, 3.2, 3.2]), conditions.PHI_A[3]
-    sheet.paths(sheet.row(1, "B  Paths with φᴬ at θ = 3")[0], "", [(best, "train", -1)])
+    sheet, best = Sheet(e, 13, [2.3] * 4 + [3.4, 3]), conditions.PHI_A[3]
     for cues in (range(1, 9), range(9, 17)):
+        _whole_paths(sheet, "B  Paths with φᴬ at θ = 3", best, -1, cues)
         _cue_maps(sheet, "C  Value and policy", best, -1, cues)
     sweeps: dict[str, dict] = {**WITH_DIMENSIONALITY, "I": conditions.TD_TIME}
-    labels = ("Expansion ratio", "", "θ of φᴬ", "θ of φᴮ", "Excitatory inputs K", "τ_g (s)")
-    panels = sheet.row(3) + sheet.row(3)
+    labels = (
+        *("Expansion ratio", "", "θ of φᴬ"),
+        *("θ of φᴮ", "Excitatory inputs K", "TD time constant (s)"),
+    )
+    panels = [axes for _ in range(2) for axes in sheet.row(3, gridspec_kw={"wspace": 0.08})]
     for axes, label, (letter, sweep) in zip(panels, labels, sweeps.items(), strict=True):
         sheet.chart(axes, letter, label, "")
-        lines = [(axes, "Pairs learned", e.pairs, colour(2), "o")]
-        if letter in WITH_DIMENSIONALITY:
-            lines.append((axes.twinx(), "Dimensionality", e.dimensionality, colour(1), "s"))
-        for own, measure, values, shade, marker in lines:
-            table = sheet.note(
-                letter, measure, pd.DataFrame({x: values(n) for x, n in sweep.items()})
-            )
-            style = marker + "-" * (letter != "E")
-            own.errorbar(table.index, table["mean"], table["sem"], fmt=style, color=shade, ms=4)
-            own.set_ylabel(measure, color=shade)
-            own.spines["top"].set_visible(False)
-        axes.set_ylim(-0.5, 16.5)
-    panels[1].tick_params(axis="x", labelrotation=45)
+        _sweep(sheet, axes, letter, sweep)
+    names = list(conditions.ACTIVATION)
+    panels[1].set_xticks(names, names, rotation=35, ha="right", rotation_mode="anchor")
     panels[-1].set_xscale("log")
+    panels[-1].xaxis.set_major_formatter("{x:g}")
     return sheet
 
 
