@@ -1,6 +1,7 @@
 """Figures 3 to 6, Supplementary Figure 2, and the comparisons that the paper only describes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -82,20 +83,23 @@ def robustness(e: Evidence) -> Sheet:
 
 def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
     """Pairs learned on the left axis, and any dimensionality on the right."""
-    e = sheet.evidence
-    lines = [(axes, "Pairs learned", e.pairs, {"color": colour(2), "marker": "o", "ms": 4})]
-    if letter in WITH_DIMENSIONALITY:
-        hollow = {"color": colour(1), "marker": "s", "ms": 7, "mfc": "none", "lw": 1}
-        lines.append((axes.twinx(), "Dimensionality", e.dimensionality, hollow))
-    for own, measure, values, style in lines:
+    line = "" if sweep is conditions.ACTIVATION else "-"
+
+    def draw(own: Axes, measure: str, values: Callable, top: float = 0, **style: Any) -> None:
         table = sheet.note(letter, measure, pd.DataFrame({x: values(n) for x, n in sweep.items()}))
-        joined = "" if table.index.inferred_type == "string" else "-"
-        own.errorbar(table.index, table["mean"], table["sem"], ls=joined, **style)
+        own.errorbar(table.index, table["mean"], table["sem"], ls=line, **style)
         own.set_ylabel(measure, color=style["color"])
         own.spines["top"].set_visible(False)
-        top = 16 if own is axes else max(table["mean"].max(), 1)
+        top = top or max(table["mean"].max(), 1)
         own.set_ylim(-0.04 * top, 1.06 * top)
+
+    draw(axes, "Pairs learned", sheet.evidence.pairs, top=16, color=colour(2), marker="o", ms=4)
     axes.set_yticks(range(0, 17, 4))
+    if letter in WITH_DIMENSIONALITY:
+        hollow: dict[str, Any] = {"marker": "s", "ms": 7, "mfc": "none", "lw": 1}
+        draw(
+            axes.twinx(), "Dimensionality", sheet.evidence.dimensionality, color=colour(1), **hollow
+        )
 
 
 def figure_5(e: Evidence) -> Sheet:
@@ -104,13 +108,17 @@ def figure_5(e: Evidence) -> Sheet:
         _whole_paths(sheet, "B  Paths with φᴬ at θ = 3", best, -1, cues)
         _cue_maps(sheet, "C  Value and policy", best, -1, cues)
     sweeps: dict[str, dict] = {**WITH_DIMENSIONALITY, "I": conditions.TD_TIME}
-    labels = (
-        *("Expansion ratio", "", "θ of φᴬ"),
-        *("θ of φᴮ", "Excitatory inputs K", "TD time constant (s)"),
-    )
+    labels = {
+        "D": "Expansion ratio",
+        "E": "",
+        "F": "θ of φᴬ",
+        "G": "θ of φᴮ",
+        "H": "Excitatory inputs K",
+        "I": "TD time constant (s)",
+    }
     panels = [axes for _ in range(2) for axes in sheet.row(3, gridspec_kw={"wspace": 0.08})]
-    for axes, label, (letter, sweep) in zip(panels, labels, sweeps.items(), strict=True):
-        sheet.chart(axes, letter, label, "")
+    for axes, (letter, sweep) in zip(panels, sweeps.items(), strict=True):
+        sheet.chart(axes, letter, labels[letter], "")
         _sweep(sheet, axes, letter, sweep)
     names = list(conditions.ACTIVATION)
     panels[1].set_xticks(names, names, rotation=35, ha="right", rotation_mode="anchor")
