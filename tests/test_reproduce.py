@@ -109,6 +109,14 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
     assert not set(REDUCED_AGENTS) & {name for key in "1234" for name in RECIPES[key]}
 
 
+@pytest.mark.slow
+def test_a_reduced_reproduction_runs_its_reservoirs(tmp_path):
+    def alone(options):
+        return toy(options) | {"agents": 1}
+
+    assert reproduce(["s2"], tmp_path, quiet=True, adapt=alone, reduced=True, device="cpu") == {}
+
+
 def test_training_on_leaves_the_earlier_probe_as_it_was(tmp_path):
     """Figure 5 reads both of the widest layer's results from one run."""
     short = train(tmp_path / "short", sessions=3, probes=[3]).trials
