@@ -56,8 +56,8 @@ def _vary(label: str, microseconds: float = 90, **options: Any) -> str:
     return f"16pa-{label}"
 
 
-# The sweeps of Fig. 5, from each value to its run. They cover the ranges that the paper states
-# and every value that it names.
+# The sweeps of Fig. 5, from each value to its run. They cover the ranges of the authors' program
+# and every value that the paper names.
 EXPANSION = {
     ratio: "16pa"
     if ratio == 122
@@ -78,11 +78,11 @@ PHI_A, PHI_B = (
         for theta in thresholds
     }
     for name, thresholds, cost in (
-        ("phi_a", (-2, -1, 0, 1, 2, 3, 4, 5), lambda theta: min(90, 90 - 16 * theta)),
-        ("phi_b", (-2, -1, 0, 1, 2, 3), lambda _: 150),
+        ("phi_a", range(-5, 6), lambda theta: min(90, 90 - 16 * theta)),
+        ("phi_b", (-5, -3, -2, -1, 0, 1, 2, 3, 5), lambda _: 150),
     )
 )
-EXCITATORY = {k: _vary(f"k-{k}", excitatory_inputs=k) for k in (0, 7, 17, 27, 34, 40, 50, 67)}
+EXCITATORY = {k: _vary(f"k-{k}", excitatory_inputs=k) for k in (1, 7, 14, 20, 27, 34, 40, 53, 67)}
 TD_TIME = {
     tau: "16pa" if tau == 2 else _vary(f"tau-{tau:g}", td_time_constant=tau)
     for tau in (0.1, 0.251, 0.631, 2, 3.981, 10)
@@ -114,9 +114,21 @@ def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:
     return {name: recipe for name, recipe in recipes.items() if name.endswith(endings)}
 
 
+# Conditions whose result the paper states. The second group is cheap and decides close claims.
+_STATED = (
+    *(EXPANSION[1], EXPANSION[250], *ACTIVATION.values()),
+    *(TD_TIME[0.1], TD_TIME[10], SLOWER_LONG_HORIZON),
+)
+_STATED_AND_CHEAP = (
+    *("16pa", EXPANSION[175], ACTIVATION["linear"], PHI_A[2], PHI_A[3]),
+    *(EXCITATORY[27], EXCITATORY[34], TD_TIME[3.981]),
+)
+
 # The smaller populations of a reduced reproduction. Figures 1 to 4 keep the paper's.
 REDUCED_AGENTS = {
-    **dict.fromkeys(SIXTEEN_PAIRS, 4),
+    **dict.fromkeys(SIXTEEN_PAIRS, 8),
+    **dict.fromkeys(_STATED, 20),
+    **dict.fromkeys(_STATED_AND_CHEAP, 40),
     **dict.fromkeys(TRANSIENT | SMALL_REWARD, 40),
     **dict.fromkeys(_pick(TRANSIENT, "reservoir", "reservoir-no-bump"), 8),
     **dict.fromkeys(ROBUSTNESS, 20),
