@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.measure import Timing, baseline, beside, command_line, timed_training
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.simulation import Simulation
-from torchtdhl.experiments.placement import worker_count
+from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.resolve import resolve
 
 Rows = Iterator[tuple[str, str, str]]

@@ -8,7 +8,7 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.cli import main
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
-from torchtdhl.engines.records import AgentRecord
+from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 SMALL = {"agents": 2, "sessions": 2, "max_time": 8, "probe_time": 3, "goal_radius": 0.15}

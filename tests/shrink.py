@@ -3,7 +3,7 @@
 from dataclasses import replace
 from importlib import import_module
 
-from torchtdhl.experiments.placement import placed
+from torchtdhl.scheduling.placement import placed
 
 
 def tiny(settings, *arguments, **options):

@@ -9,7 +9,7 @@ import torch
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.learner import Learner
-from torchtdhl.engines.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
+from torchtdhl.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.world.protocol import Trial
 

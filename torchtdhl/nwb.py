@@ -11,12 +11,12 @@ import pandas as pd
 import tomli_w
 
 from torchtdhl._version import __version__
-from torchtdhl.engines.records import POSITION, TD_ERROR, VALUE
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.folders import PathLike, new_folder
+from torchtdhl.records import POSITION, TD_ERROR, VALUE
 from torchtdhl.settings.validation import as_options
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import write_atomically
+from torchtdhl.storage.folders import PathLike, new_folder
 from torchtdhl.storage.run import Run, probe_trials
 
 try:

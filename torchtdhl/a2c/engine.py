@@ -17,7 +17,7 @@ from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import numpy_noise
-from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, FinishedTrial
+from torchtdhl.records import REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.world.protocol import Trial

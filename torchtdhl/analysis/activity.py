@@ -13,8 +13,8 @@ from torchtdhl.analysis.rebuild import rebuild_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
-from torchtdhl.engines.records import POSITION, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.errors import InputError
+from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import validated

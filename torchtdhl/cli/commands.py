@@ -124,7 +124,7 @@ class Reproduce:
     settings: Machine
 
     def run(self) -> int:
-        from torchtdhl.experiments.paper.reproduce import reproduce
+        from torchtdhl.paper.reproduce import reproduce
 
         options = given_options(self.settings)
         if self.agents is not None:

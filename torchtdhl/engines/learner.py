@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.engines.records import AgentRecord
 from torchtdhl.population import buffers_by_role
+from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule, Trial
 
 # Asked between blocks of steps. Once it is true an engine returns, and drops unfinished trials.

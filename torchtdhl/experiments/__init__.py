@@ -1,1 +1,1 @@
-"""Train, sweep and reproduce, with progress and TensorBoard."""
+"""What a user asks for: train, resume, sweep and redraw."""

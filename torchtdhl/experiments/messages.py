@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchtdhl.experiments.interrupts import quoted
-from torchtdhl.experiments.placement import describe, worker_count
+from torchtdhl.scheduling.interrupts import quoted
+from torchtdhl.scheduling.placement import describe, worker_count
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run
 from torchtdhl.text import counted

@@ -3,10 +3,10 @@
 from typing import Any
 
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.folders import PathLike, as_folder
 from torchtdhl.experiments.own_modules import split_parts
 from torchtdhl.experiments.sweep import Sweep, resume_sweep
 from torchtdhl.experiments.train import resume_run
+from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import Run
 from torchtdhl.storage.sweep import is_sweep
 

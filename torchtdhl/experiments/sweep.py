@@ -10,17 +10,17 @@ import pandas as pd
 
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.active_run import RunRequest
-from torchtdhl.experiments.dispatch import train_all
-from torchtdhl.experiments.folders import PathLike, new_folder
-from torchtdhl.experiments.interrupts import quoted, resume_command
-from torchtdhl.experiments.placement import check_disk, placed
-from torchtdhl.experiments.pools import Pool, cluster_pool
 from torchtdhl.experiments.train import moved
+from torchtdhl.scheduling.active_run import RunRequest
+from torchtdhl.scheduling.dispatch import train_all
+from torchtdhl.scheduling.interrupts import quoted, resume_command
+from torchtdhl.scheduling.placement import check_disk, placed
+from torchtdhl.scheduling.pools import Pool, cluster_pool
 from torchtdhl.settings.grid import Condition, expand
 from torchtdhl.settings.resolve import merged, read_options
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder
+from torchtdhl.storage.folders import PathLike, new_folder
 from torchtdhl.storage.run import FIGURES, Run, load
 from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv

@@ -6,20 +6,20 @@ from typing import Any
 
 from torchtdhl.circuit.custom import Parts, check_same_parts
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.active_run import RunRequest
-from torchtdhl.experiments.dispatch import train_all
-from torchtdhl.experiments.folders import PathLike, new_folder
-from torchtdhl.experiments.interrupts import resume_command
 from torchtdhl.experiments.messages import closing_lines, opening_line
 from torchtdhl.experiments.own_modules import check_parts, split_parts
-from torchtdhl.experiments.placement import check_disk, placed
-from torchtdhl.experiments.pools import cluster_pool
+from torchtdhl.scheduling.active_run import RunRequest
+from torchtdhl.scheduling.dispatch import train_all
+from torchtdhl.scheduling.interrupts import resume_command
+from torchtdhl.scheduling.placement import check_disk, placed
+from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.settings.checks import check_execution
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.resolve import PROVENANCE, resolve
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import validated
 from torchtdhl.storage.config import read_config
+from torchtdhl.storage.folders import PathLike, new_folder
 from torchtdhl.storage.run import Run, load
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchtdhl.engines.records import TrialRow
+from torchtdhl.records import TrialRow
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.text import for_csv, from_csv

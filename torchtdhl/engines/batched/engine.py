@@ -11,8 +11,8 @@ from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, NoiseStream, torch_noise
-from torchtdhl.engines.records import FinishedTrial, steps_from_ticks
 from torchtdhl.population import buffers_by_role, keep_agents
+from torchtdhl.records import FinishedTrial, steps_from_ticks
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94

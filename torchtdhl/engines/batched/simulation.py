@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.engines.records import STEP_COLUMNS
 from torchtdhl.population import PopulationModule
+from torchtdhl.records import STEP_COLUMNS
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 

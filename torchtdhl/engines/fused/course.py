@@ -16,7 +16,7 @@ from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import NoiseSource
-from torchtdhl.engines.records import FinishedTrial, steps_from_ticks
+from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 

@@ -8,7 +8,7 @@ from torchtdhl.engines.fused.course import Course
 from torchtdhl.engines.fused.feedback import Feedback
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
-from torchtdhl.engines.records import FinishedTrial
+from torchtdhl.records import FinishedTrial
 
 
 class FusedEngine:

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+from helpers import cli, run_engine, stage, train
+from torch import nn
+
+import torchtdhl
+from torchtdhl import InputError, analysis
+from torchtdhl.engines.batched.engine import TorchEngine
+from torchtdhl.examples import EligibilityTraceRule
+from torchtdhl.settings.resolve import resolve
+
+BRIEF = {
+    "stages": [stage(sessions=2, probes=2)],
+    "max_time": 3,
+    "probe_time": 1,
+    "goal_radius": 0.5,
+}
+
+
+class DecayingRule(nn.Module):
+    def forward(self, weight, pre, td_error):
+        weight.mul_(0.9).add_(0.001)
+
+
+class OwnLayer(torchtdhl.PopulationModule):
+    def build(self, context):
+        weight = context.population.draw("own", lambda rng: rng.normal(size=(context.inputs, 20)))
+        self.register_per_agent("weight", weight, "fixed")
+
+    def forward(self, inputs):
+        return torch.einsum("ai,aiu->au", inputs, self.weight).sin()
+
+
+def test_a_trace_without_memory_is_the_papers_rule():
+    settings = resolve(BRIEF | {"hidden_units": 50})
+    plain, no_memory, memory = (
+        run_engine(TorchEngine, settings, parts=parts)[1].weights["train"]["actor.weight"]
+        for parts in (
+            {},
+            {"actor_rule": EligibilityTraceRule(0.1)},
+            {"actor_rule": EligibilityTraceRule(1)},
+        )
+    )
+    np.testing.assert_allclose(no_memory, plain, atol=1e-4 * np.abs(plain).max())
+    assert np.abs(memory).max() > 2 * np.abs(plain).max() > 0
+
+
+@pytest.mark.parametrize(
+    "modules",
+    [{"hidden_layer": OwnLayer()}, {"activation": nn.PReLU()}, {"critic_rule": DecayingRule()}],
+    ids=lambda modules: next(iter(modules)),
+)
+def test_own_modules_train_store_and_reopen(modules, tmp_path):
+    run = train(tmp_path / "run", agents=3, tensorboard=True, **BRIEF, **modules)
+    assert run.settings.engine == "torch"
+    trained, probed = run.trials.groupby("session")["critic_weight_norm"].sum()
+    assert trained == probed > 0
+    assert analysis.record_probe(run, 2, **modules).activity["hidden"].any()
+    assert analysis.rate_maps(run, [0], bins=3, **modules).shape == (1, 3, 3)
+    assert torchtdhl.resume(run.path, quiet=True, **modules).finished
+    assert cli("resume", run.path) == 2
+    assert cli("train", "--config", run.path / "config.toml", "--out", tmp_path / "again") == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"hidden_layer": nn.Linear(5, 5)}, "67 inputs"),
+        ({"hidden_layer": nn.Linear}, "instance of torch.nn.Module"),
+        ({"activation": nn.GELU(), "engine": "fused"}, "cannot run your own"),
+        ({"activation": nn.GELU(), "model": "linear"}, "does not apply"),
+    ],
+)
+def test_faulty_modules_are_refused_first(options, words, tmp_path):
+    with pytest.raises(InputError, match=words):
+        train(tmp_path / "run", **options)
+    assert not (tmp_path / "run").exists()

@@ -1,0 +1,185 @@
+import os
+import random
+import signal
+import time
+from collections import Counter
+
+import pytest
+from helpers import start_cli, train, trials_bytes
+
+import torchtdhl
+from torchtdhl import analysis, plots
+from torchtdhl.monitor.events import read_events
+from torchtdhl.scheduling import active_run
+
+TRIAL = ["agent", "stage", "session", "trial"]
+
+
+def logged_points(folder):
+    events = (event for path in folder.glob("events.out.*") for event in read_events(path))
+    return Counter(
+        (value.tag, e.step, value.simple_value) for e in events for value in e.summary.value
+    )
+
+
+def saved_state(folder):
+    return (
+        {
+            (entry.name, entry.inode())
+            for entry in os.scandir(folder)
+            if entry.name.endswith("tensors")
+        }
+        if folder.exists()
+        else set()
+    )
+
+
+def wait_for_checkpoint(process, folder):
+    before, deadline = saved_state(folder / "agents"), time.monotonic() + 200
+    while saved_state(folder / "agents") == before:
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def interrupt_after_saves(monkeypatch, saves):
+    store, count = active_run.ActiveRun.store, iter(range(saves))
+
+    def store_then_interrupt(*arguments, **options):
+        store(*arguments, **options)
+        if next(count, None) == saves - 1:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(active_run.ActiveRun, "store", store_then_interrupt)
+
+
+@pytest.mark.parametrize("model", ["nonlinear", "linear", "a2c"])
+def test_a_run_stopped_again_and_again_is_the_same(model, tmp_path, monkeypatch):
+    stages = [
+        {"name": "a", "sessions": 2, "probes": 2, "goals": [{"cue": 1, "site": 16}], "repeats": 2},
+        {"name": "b", "sessions": 2, "remap": True, "repeats": 2},
+        {"name": "c", "sessions": 2, "after": "a", "repeats": 2},
+    ]
+    options = {"model": model, "stages": stages, "tensorboard": True, "workers": 1}
+    whole = train(tmp_path / "whole", **options)
+    monkeypatch.setattr(active_run, "_LONGEST_TURN_S", 0)
+    with monkeypatch.context() as patch:
+        interrupt_after_saves(patch, 3)
+        with pytest.raises(torchtdhl.Interrupted, match=r"torchtdhl resume .*stopped"):
+            train(tmp_path / "stopped", **options)
+    partial = torchtdhl.load(tmp_path / "stopped")
+    assert not partial.finished
+    assert "unfinished" in plots.plot_latency(partial).legends[0].get_texts()[0].get_text()
+    with monkeypatch.context() as patch:
+        interrupt_after_saves(patch, 3)
+        with pytest.raises(torchtdhl.Interrupted):
+            torchtdhl.resume(partial.path, quiet=True)
+
+    latest = partial.path / "agents" / "agent-00000.safetensors"
+    latest.write_bytes(latest.read_bytes()[:100])
+    assert (torchtdhl.load(partial.path).trials["agent"] == 0).any()
+    resumed = torchtdhl.resume(partial.path, quiet=True, workers=2)
+    assert trials_bytes(resumed) == trials_bytes(whole)
+    assert logged_points(resumed.path) == logged_points(whole.path)
+    assert set(logged_points(resumed.path).values()) == {1}
+
+
+@pytest.mark.parametrize("kills", [1, pytest.param(10, marks=pytest.mark.slow)])
+def test_a_killed_fused_run_resumes_byte_for_byte(kills, tmp_path):
+    options = {
+        "agents": 3,
+        "sessions": 10 * kills * kills + 20,
+        "model": "linear",
+        "hidden_units": 256,
+    }
+    if kills > 1:
+        options = {"agents": 6, "sessions": 250, "hidden_units": 768}
+    whole = train(tmp_path / "whole", small=False, tensorboard=True, **options)
+    folder, rng = tmp_path / "killed", random.Random(0)
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    command = [
+        "train",
+        "6pa",
+        *flags,
+        "--device=cpu",
+        "--workers=1",
+        "--no-figures",
+        "--out",
+        folder,
+    ]
+    for _ in range(kills):
+        process = start_cli(*command)
+        wait_for_checkpoint(process, folder)
+        time.sleep(rng.uniform(0, 1.5) * (kills > 1))
+        process.kill()
+        process.communicate()
+        assert not torchtdhl.load(folder).finished
+        command = ["resume", folder]
+    assert trials_bytes(torchtdhl.resume(folder, quiet=True)) == trials_bytes(whole)
+    assert logged_points(folder) == logged_points(whole.path)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):
+    flags = ["--engine=torch", "--device=cpu", "--agents=3", "--hidden-units=32", "--sessions=8"]
+    process = start_cli(
+        "train",
+        "6pa",
+        *flags,
+        "--max-time=4.8",
+        "--workers=1",
+        "--no-figures",
+        "--out",
+        tmp_path / "a run",
+    )
+    wait_for_checkpoint(process, tmp_path / "a run")
+    process.send_signal(how)
+    message = process.communicate(timeout=60)[1]
+    if how == signal.SIGTERM:
+        assert process.returncode == 130
+        assert f"torchtdhl resume '{tmp_path / 'a run'}'" in message
+    before = torchtdhl.load(tmp_path / "a run").trials
+    trials = torchtdhl.resume(tmp_path / "a run", quiet=True).trials
+    assert 0 < len(before) < len(trials) == 3 * 48
+    assert not trials.duplicated(TRIAL).any()
+    assert len(trials.merge(before[[*TRIAL, "steps"]])) == len(before)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"engine": "fused"},
+        {"engine": "torch"},
+        {"model": "linear"},
+        {"model": "a2c"},
+        {"model": "reservoir", "engine": "fused"},
+    ],
+    ids=str,
+)
+def test_divergence_is_announced(options, tmp_path, capsys, caplog):
+    run = train(tmp_path, learning_rate=1e25, quiet=False, probes=[2], **options)
+    assert run.finished
+    assert run.diverged == [0, 1]
+    assert "2 of 2 agents diverged" in capsys.readouterr().out
+    assert "Agent 1" in caplog.text
+    assert "NaN" not in (run.path / "summary.json").read_text()
+    assert "2 diverged" in plots.plot_latency(run).legends[0].get_texts()[0].get_text()
+
+
+def test_one_diverged_agent_leaves_the_others_means_whole(tmp_path, monkeypatch):
+    from torchtdhl.circuit.agent import Agent
+
+    enter_stage = Agent.enter_stage
+
+    def poisoned(self, slot, agent, stage):
+        enter_stage(self, slot, agent, stage)
+        if agent == 1:
+            self.actor.weight[slot] = float("inf")
+
+    monkeypatch.setattr(Agent, "enter_stage", poisoned)
+    run = train(tmp_path, engine="torch", agents=3, max_time=2, tensorboard=True)
+    curve = analysis.latency_curve(run)
+    assert run.diverged == [1]
+    assert curve[["n", "diverged"]].values.tolist() == [[2, 1]] * 2
+    assert curve["mean"].notna().all()
+    assert ("trials/agents_not_diverged", 2, 2) in logged_points(run.path)

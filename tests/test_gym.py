@@ -1,0 +1,25 @@
+import pytest
+
+from torchtdhl.settings.presets import TASK_FILES
+
+
+@pytest.mark.parametrize("task", TASK_FILES)
+def test_gymnasium_accepts_the_environments(task):
+    import gymnasium
+    from gymnasium.utils.env_checker import check_env
+
+    environment = gymnasium.make(f"torchtdhl.gym:torchtdhl/{task}-v0")
+    check_env(environment.unwrapped)
+    assert environment.observation_space.shape == (67,)
+
+
+def test_walking_to_the_goal_earns_the_reward():
+    import gymnasium
+
+    environment = gymnasium.make("torchtdhl.gym:torchtdhl/6pa-v0", reward=4, max_time=10)
+    (_, info), earned, ended = environment.reset(seed=0, options={"cue": 2}), 0, [False]
+    while not any(ended):
+        _, reward, *ended, info = environment.step(((0.6, 0.4) - info["position"]) * 10)
+        earned += reward
+    assert ended == [True, False]
+    assert earned == pytest.approx(4, rel=2e-4)

@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import stage, train
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchtdhl.analysis.maps import whole_path
+from torchtdhl.engines.fused.world import move, surroundings_of
+from torchtdhl.settings.resolve import resolve
+from torchtdhl.storage.run import probe_trials
+from torchtdhl.world.protocol import Schedule
+from torchtdhl.world.reward import reward_rates
+from torchtdhl.world.world import World
+
+BARRIERS = {
+    "obstacles": [{"centre": [0.3, 0.3], "radius": 0.1}],
+    "walls": [{"from": [-0.3, -0.4], "to": [0.3, -0.4]}],
+}
+WORLDS = {
+    shape: World(1, resolve({"stages": [stage()], "arena": {"shape": shape, **BARRIERS}}))
+    for shape in ("square", "circle")
+}
+SIZES = st.floats(width=32) | st.floats(-2, 2, width=32) | st.floats(-0.25, 0.25, width=32)
+
+
+def both_moves(shape, position, displacement):
+    world = WORLDS[shape]
+    batched = world.arena(torch.tensor([position]), torch.tensor([displacement]))[0].numpy()
+    fused = move(surroundings_of(world), *np.float32(position), *np.float32(displacement))
+    np.testing.assert_allclose(fused, batched, atol=1e-6)
+    return tuple(map(float, batched))
+
+
+@given(
+    st.sampled_from(list(WORLDS)), st.integers(0, 3), st.lists(st.tuples(SIZES, SIZES), max_size=12)
+)
+def test_no_move_leaves_the_arena_or_passes_a_barrier(shape, start, moves):
+    x, y = WORLDS[shape].settings.arena.start_points[start]
+    for displacement in moves:
+        (from_x, from_y), (x, y) = (x, y), both_moves(shape, (x, y), displacement)
+        assert (np.hypot(x, y) if shape == "circle" else max(abs(x), abs(y))) <= 0.8 + 1e-6
+        assert np.hypot(x - 0.3, y - 0.3) >= 0.1
+        if (from_y + 0.4) * (y + 0.4) < 0:
+            assert abs(from_x + (x - from_x) * (-0.4 - from_y) / (y - from_y)) > 0.3
+
+
+@pytest.mark.parametrize(
+    ("shape", "position", "displacement", "expected"),
+    [
+        ("square", (0.8, 0.0), (-5.0, 0.0), (0.8, 0.0)),
+        ("square", (0.75, 0.0), (0.1, 0.02), (0.74, 0.0)),
+        ("square", (0.75, -0.75), (0.1, -0.1), (0.75, -0.74)),
+        ("square", (0.0, -0.3), (0.0, -0.2), (0.0, -0.3)),
+        ("square", (0.4, -0.3), (0.0, -0.2), (0.4, -0.5)),
+        ("square", (0.15, 0.3), (0.1, 0.0), (0.15, 0.3)),
+        ("circle", (0.45, 0.6), (0.1, 0.1), (0.444, 0.592)),
+    ],
+)
+def test_blocked_moves(shape, position, displacement, expected):
+    assert both_moves(shape, position, displacement) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.02, 0.015, 0.005])
+@given(reward=st.floats(0.01, 100))
+def test_the_reward_integrates_to_r(dt, reward):
+    rates = reward_rates(resolve({"task": "1pa", "dt": dt, "reward": reward}))
+    assert (rates > 0).all()
+    assert rates[:-1].sum() * dt < 0.9999 * reward <= rates.sum() * dt <= reward
+
+
+@given(st.integers(0, 2**32), st.integers(0, 99))
+def test_a_session_shows_each_cue_once(seed, session):
+    schedule = Schedule(resolve({"task": "6pa", "seed": seed}), agent=3)
+    trials = [schedule[6 * session + index] for index in range(6)]
+    assert sorted(trial.cue for trial in trials) == [1, 2, 3, 4, 5, 6]
+    assert {trial.probe for trial in trials} == {session + 1 in (10, 45, 80)}
+    assert next(trial.goal for trial in trials if trial.cue == 2) == (0.6, 0.4)
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_no_path_of_the_example_task_passes_a_barrier(engine, tmp_path):
+    task = Path(__file__).parents[2] / "examples" / "lesion.toml"
+    run = train(tmp_path, task, engine=engine, agents=12, probes=[2], max_time=1, probe_time=20)
+    for trial, steps in probe_trials(run):
+        x, y = whole_path(trial, steps).T
+        assert np.hypot(x, y).min() >= 0.1
+        for step in np.flatnonzero((y[:-1] + 0.4) * (y[1:] + 0.4) < 0):
+            share = (-0.4 - y[step]) / (y[step + 1] - y[step])
+            assert abs(x[step] + share * (x[step + 1] - x[step])) > 0.3
+    assert run.trials["probe"].sum() == 48

@@ -1,0 +1,100 @@
+"""What a run shows while it trains: TensorBoard's curves and images, and the same figures."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import tomli_w
+
+from torchtdhl.analysis.learning import SESSION, probe_scores, session_means
+from torchtdhl.engines.learner import StopTest
+from torchtdhl.monitor.events import EventLog
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.validation import as_options
+from torchtdhl.storage.disk import write_atomically
+from torchtdhl.storage.run import FIGURES, Run
+
+_TRAINING_TAGS = {
+    "latency_s": "latency/mean_s",
+    "duration_s": "latency/trial_duration_s",
+    "rewarded": "trials/share_rewarded",
+    "mean_abs_td_error": "td_error/mean_abs_per_s",
+}
+_PROBE_TAGS = {
+    "visit_ratio": "probe/visit_ratio",
+    "time_at_goal_share": "probe/time_at_goal_share",
+    "pairs_learned": "probe/pairs_learned",
+}
+_NORM_TAGS = {"actor_weight_norm": "weight_norm/actor", "critic_weight_norm": "weight_norm/critic"}
+
+
+class Board:
+    """The step of every point is the session. With several stages, tags start with the stage."""
+
+    def __init__(self, folder: Path, settings: Settings, stop: StopTest) -> None:
+        self._stop = stop
+        self._settings = settings
+        self._events = EventLog(folder) if settings.tensorboard else None
+        if self._events:
+            options = as_options(settings)
+            self._events.text("settings", tomli_w.dumps(options))
+            options |= {f"arena.{name}": value for name, value in options["arena"].items()}
+            options["sessions"] = max(stage.sessions for stage in settings.stages)
+            self._events.hyperparameters(
+                {name: v for name, v in options.items() if not isinstance(v, list | dict)}
+            )
+            self._events.flush()
+
+    def show(self, run: Run, first_row: int) -> None:
+        """Log from `first_row` of each agent on. `run` has only sessions that are complete."""
+        rows = run.trials.groupby("agent").cumcount()
+        news = replace(run, trials=run.trials[rows >= first_row])
+        if self._events:
+            self._log_curves(self._events, news)
+            self._events.flush()
+        if self._settings.figures:
+            probes = news.trials[news.trials["probe"] == 1]
+            for stage, session in probes[SESSION].drop_duplicates().itertuples(index=False):
+                if not self._stop():
+                    self._draw_probe(run, stage, session)
+
+    def _tag(self, stage: str, name: str) -> str:
+        return f"{stage}/{name}" if len(self._settings.stages) > 1 else name
+
+    def _log_curves(self, events: EventLog, run: Run) -> None:
+        training = session_means(run).groupby(SESSION)
+        curves = {tag: training[measure].mean() for measure, tag in _TRAINING_TAGS.items()}
+        curves["latency/lower_quartile_s"] = training["latency_s"].quantile(0.25)
+        curves["latency/upper_quartile_s"] = training["latency_s"].quantile(0.75)
+        probes, sessions = probe_scores(run).groupby(SESSION), run.trials.groupby(SESSION)
+        curves |= {tag: probes[measure].mean() for measure, tag in _PROBE_TAGS.items()}
+        if not self._settings.many_goals:
+            del curves[_PROBE_TAGS["visit_ratio"]], curves[_PROBE_TAGS["pairs_learned"]]
+        curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}
+        curves["trials/agents_not_diverged"] = sessions["actor_weight_norm"].count()
+        for tag, curve in curves.items():
+            for (stage, session), value in curve.dropna().items():
+                events.scalar(self._tag(stage, tag), session, value)
+
+    def _draw_probe(self, run: Run, stage: str, session: int) -> None:
+        # Matplotlib takes a second to import, so it waits until the agents are under way.
+        from torchtdhl.plots.gallery import probe_figures, probe_file
+        from torchtdhl.plots.style import render
+
+        if self._events and self._events.has(self._tag(stage, "images/value-and-policy"), session):
+            return
+        for kind, figure in probe_figures(run, stage, session, in_full=False):
+            png = render(figure, "png")
+            write_atomically(
+                run.path / FIGURES / f"{probe_file(run, stage, session, kind)}.png", png
+            )
+            if self._events:
+                self._events.image(self._tag(stage, f"images/{kind}"), session, png)
+                self._events.flush()
+
+    def draw_overview(self, run: Run) -> None:
+        if self._settings.figures:
+            from torchtdhl.plots.gallery import overview
+            from torchtdhl.plots.style import save
+
+            for name, figure in overview(run):
+                save(figure, run.path / FIGURES, name, ["png"])

@@ -1,0 +1,139 @@
+"""Run the paper's figures one after another, and write the report as they finish."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchtdhl.errors import InputError
+from torchtdhl.experiments.sweep import train_conditions
+from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe
+from torchtdhl.paper.evidence import Evidence
+from torchtdhl.paper.report import REPORT, write_figure, write_report
+from torchtdhl.scheduling.interrupts import quoted
+from torchtdhl.scheduling.placement import check_disk, offers_gpu, placed, worker_count
+from torchtdhl.scheduling.pools import cluster_pool
+from torchtdhl.settings.grid import Condition
+from torchtdhl.settings.resolve import resolve
+from torchtdhl.settings.schema import EXECUTION, Settings
+from torchtdhl.settings.validation import as_options, suggestion, validated
+from torchtdhl.storage.config import CONFIG, read_config
+from torchtdhl.storage.disk import check_unused, lock_folder
+from torchtdhl.storage.folders import PathLike, as_folder
+from torchtdhl.storage.run import load, read_summary
+from torchtdhl.text import counted
+
+_CONDITIONS = "conditions"
+
+
+def reproduce(
+    figures: Sequence[str],
+    out: PathLike,
+    report: PathLike | None = None,
+    scheduler: Any = None,
+    quiet: bool = False,
+    adapt: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: options,
+    reduced: bool = False,
+    **common: Any,
+) -> dict[str, str]:
+    """Return the errors of any conditions that failed. `adapt` may alter each one's options."""
+    keys, folder = _chosen(figures), as_folder(out)
+    report_folder = folder if report is None else as_folder(report, "report")
+    given, remote = validated(common), scheduler is not None
+    agents, gpu = given.agents, offers_gpu(given.device, remote)
+    if reduced and "agents" in common:
+        raise InputError(f"agents = {agents} does not apply with reduced, which sets their number.")
+    if not (folder / _CONDITIONS).is_dir():
+        check_unused(folder)
+    recipes = {name: recipe for key in keys for name, recipe in RECIPES[key].items()}
+    conditions = {}
+    for name, recipe in recipes.items():
+        options = _options(name, recipe, reduced, common, gpu)
+        settings = placed(resolve(adapt(options)), remote=remote)
+        conditions[name] = _condition(folder, f"{name}-{settings.agents}-agents", settings)
+    left = {
+        name: own.settings
+        for name, own in conditions.items()
+        if not read_summary(folder / _CONDITIONS / own.name).get("finished")
+    }
+    check_disk(folder, left.values())
+
+    failures: dict[str, str] = {}
+    with cluster_pool(scheduler) as cluster, lock_folder(folder):
+        (folder / _CONDITIONS).mkdir(exist_ok=True)
+        if not quiet:
+            hours = (
+                sum(s.agents * recipes[n].steps * recipes[n].microseconds for n, s in left.items())
+                / 3.6e9
+            )
+            cores = (
+                cluster.capacity() // 2
+                if cluster
+                else min(map(worker_count, left.values()), default=1)
+            )
+            print(
+                f"{counted(len(left), 'run')} to finish: roughly {hours:.1f} core-hours on a 2 GHz "
+                f"Xeon, or {hours / cores:.1f} hours on {counted(cores, 'such core')}.",
+                flush=True,
+            )
+        for key in keys:
+            needed = {name: conditions[name] for name in RECIPES[key]}
+            unfinished = [own for name, own in needed.items() if left.pop(name, None)]
+            how_to_resume = "run the same command again."
+            failures |= train_conditions(
+                folder / _CONDITIONS, unfinished, cluster, quiet, how_to_resume
+            )
+            if any(own.name in failures for own in needed.values()):
+                continue
+            runs = {name: load(folder / _CONDITIONS / own.name) for name, own in needed.items()}
+            evidence = Evidence(runs, agents) if "agents" in common else Evidence(runs)
+            write_figure(report_folder, key, evidence)
+            write_report(report_folder)
+            if not quiet:
+                print(f"Figure {key} is done.", flush=True)
+        headline = write_report(report_folder)
+    if not quiet:
+        print(f"{headline}\nReport: {quoted(report_folder / REPORT)}")
+    return failures
+
+
+def _chosen(figures: Sequence[str]) -> list[str]:
+    keys = [
+        name.lower().removeprefix("figure").removeprefix("fig").strip(" .-_") for name in figures
+    ]
+    for name, key in zip(figures, keys, strict=True):
+        if key not in RECIPES:
+            raise InputError(f"FIGURE = {name!r} is not known. {suggestion(key, RECIPES)}")
+    keys += ["6b"] * ("6" in keys)
+    return [key for key in RECIPES if key in keys or not keys]
+
+
+def _options(
+    name: str, recipe: Recipe, reduced: bool, common: dict[str, Any], gpu: bool
+) -> dict[str, Any]:
+    options = {"agents": recipe.agents, "figures": False, **recipe.options, **common}
+    if options.get("model") == "a2c":
+        options.pop("device", None)
+    if reduced:
+        options["agents"] = REDUCED_AGENTS.get(name, recipe.agents)
+    if reduced and options.get("model") == "reservoir":
+        options["reservoir_precision"] = "bfloat16"
+        if not gpu:
+            options["engine"] = "fused"
+    return options
+
+
+def _condition(folder: Path, name: str, settings: Settings) -> Condition:
+    """A stored run is continued only if it is the same experiment, and on its own engine."""
+    path = folder / _CONDITIONS / name
+    if not (path / CONFIG).exists():
+        return Condition(name, {}, settings)
+    stored = read_config(path)[0]
+    moved = replace(stored, **{key: getattr(settings, key) for key in EXECUTION})
+    if stored.engine == "fused":
+        moved = replace(moved, device="cpu")
+    if as_options(replace(settings, engine=stored.engine, device=moved.device)) != as_options(
+        moved
+    ):
+        raise InputError(f"{path} holds a run with other settings. Choose another out folder.")
+    return Condition(name, {}, moved)

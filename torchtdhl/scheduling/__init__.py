@@ -1,0 +1,1 @@
+"""Where and when work runs: placement, jobs, pools and interrupts."""

@@ -1,0 +1,206 @@
+"""A run folder that is being trained into: it hands out jobs and stores what they return."""
+
+import heapq
+import json
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtdhl.analysis.learning import stage_results
+from torchtdhl.circuit.custom import Parts, part_names
+from torchtdhl.engines.learner import StopTest
+from torchtdhl.monitor.board import Board
+from torchtdhl.records import AgentRecord
+from torchtdhl.scheduling.jobs import Job
+from torchtdhl.scheduling.placement import chunk_size, steps_together
+from torchtdhl.settings.schema import Settings
+from torchtdhl.storage.agent_files import AgentFiles, row_matrix
+from torchtdhl.storage.config import CONFIG, write_config
+from torchtdhl.storage.disk import check_unused, lock_folder, write_atomically
+from torchtdhl.storage.run import SUMMARY, TRIALS, Run
+from torchtdhl.storage.tables import trials_table, write_csv
+
+log = logging.getLogger("torchtdhl")
+
+# Agents take turns, so that curves grow and little is lost to a kill. Turns start short and
+# lengthen, since each begins by rebuilding the fixed weights.
+_FIRST_TURN_S, _LONGEST_TURN_S, _BATCH_TURN_S = 1.0, 6.0, 300.0
+
+
+@dataclass
+class RunRequest:
+    """A run to start in `folder`, or to continue unless it must be `new`."""
+
+    folder: Path
+    settings: Settings
+    parts: Parts = field(default_factory=dict)
+    new: bool = False
+
+
+class _Throttle:
+    """Keeps a chore to a twentieth of the time, but pauses for no more than `longest_pause`."""
+
+    def __init__(self, first_after: float, longest_pause: float = math.inf) -> None:
+        self._longest_pause = longest_pause
+        self._due = time.monotonic() + first_after
+
+    def __call__(self, chore: Callable[[], None]) -> None:
+        if (began := time.monotonic()) >= self._due:
+            chore()
+            ended = time.monotonic()
+            self._due = ended + min(19 * (ended - began), self._longest_pause)
+
+
+class ActiveRun:
+    def __init__(self, request: RunRequest, remote: bool, stop: StopTest) -> None:
+        self._stop = stop
+        self.folder, self.settings, self._parts = request.folder, request.settings, request.parts
+        self._lock = ExitStack()
+        self._lock.enter_context(lock_folder(self.folder))
+        try:
+            self._open(request.new, remote)
+        except BaseException:
+            self.release()
+            raise
+
+    def _open(self, new: bool, remote: bool) -> None:
+        settings = self.settings
+        if new or not (self.folder / CONFIG).exists():
+            check_unused(self.folder)
+            write_config(self.folder, settings, part_names(self._parts))
+        self._files = AgentFiles(self.folder, settings)
+        self._rows: dict[int, np.ndarray] = {}
+        self._notes: dict[int, AgentRecord] = {}
+        for agent in range(settings.agents):
+            self._files.set_aside_if_damaged(agent)
+            self._note(
+                self._files.progress(agent) if self._files.exists(agent) else AgentRecord(agent)
+            )
+        self._waiting = [(len(self._rows[a]), a) for a in self._rows if not self._done(a)]
+        heapq.heapify(self._waiting)
+        self._chunk = chunk_size(settings, remote)
+        self._one_long_job = not remote and self._chunk >= settings.agents
+        self._board, self._shown_rows = Board(self.folder, settings, self._stop), 0
+        self._show_now_and_then = _Throttle(first_after=0, longest_pause=10)
+        self._save_now_and_then = _Throttle(first_after=30)
+
+    def _note(self, record: AgentRecord) -> None:
+        self._rows[record.agent] = row_matrix(record.rows)
+        self._notes[record.agent] = AgentRecord(
+            record.agent,
+            diverged=record.diverged,
+            seconds=record.seconds,
+            idle_steps=record.idle_steps,
+        )
+
+    def _done(self, agent: int) -> bool:
+        return self._settled(agent) == self.settings.trials_per_agent
+
+    def _settled(self, agent: int) -> int:
+        diverged = self._notes[agent].diverged
+        return self.settings.trials_per_agent if diverged else len(self._rows[agent])
+
+    @property
+    def settled_trials(self) -> int:
+        """Trials that are stored, or will never be run."""
+        return sum(map(self._settled, self._rows))
+
+    @property
+    def finished(self) -> bool:
+        return not self._waiting and all(map(self._done, self._rows))
+
+    def next_job(self) -> Job | None:
+        """A job for the agents that are furthest behind."""
+        count = min(self._chunk, len(self._waiting))
+        agents = sorted(heapq.heappop(self._waiting)[1] for _ in range(count))
+        if not agents:
+            return None
+        records = [
+            self._files.record(a) if self._files.exists(a) else AgentRecord(a) for a in agents
+        ]
+        if steps_together(self.settings):
+            seconds = math.inf if self._one_long_job else _BATCH_TURN_S
+        else:
+            seconds = min(_FIRST_TURN_S + records[0].seconds, _LONGEST_TURN_S)
+        return Job(self.settings, records, seconds, self._parts)
+
+    def store(self, records: list[AgentRecord], job_ended: bool) -> None:
+        for record in records:
+            agent = record.agent
+            newly_diverged = record.diverged and not self._notes[agent].diverged
+            if len(record.rows) > len(self._rows[agent]) or newly_diverged:
+                self._files.save(record)
+            self._note(record)
+            if newly_diverged:
+                log.warning(
+                    "Agent %d of %s diverged after %d trials and was stopped: its weights "
+                    "overflowed. A lower learning_rate may help.",
+                    *(agent, self.folder.name, len(record.rows)),
+                )
+            if job_ended and not self._done(agent):
+                heapq.heappush(self._waiting, (len(record.rows), agent))
+
+    def keep_up(self) -> None:
+        """Refresh what is derived from the agents' files, when there is time."""
+        if self._complete_rows() > self._shown_rows:
+            self._show_now_and_then(self._show)
+        self._save_now_and_then(self._save_tables)
+
+    def close(self, draw: bool = True) -> None:
+        """Write everything derived. The summary comes last: it marks the run as finished."""
+        try:
+            if draw:
+                self._show()
+                self._board.draw_overview(self._as_run(self._rows))
+            self._save_tables(final=draw and not self._stop())
+        finally:
+            self.release()
+
+    def release(self) -> None:
+        self._lock.close()
+
+    def _as_run(self, rows: dict[int, np.ndarray], **state: Any) -> Run:
+        diverged = [agent for agent, note in self._notes.items() if note.diverged]
+        summary = {"finished": self.finished, "diverged_agents": diverged, **state}
+        return Run(self.folder, self.settings, trials_table(self.settings, rows), summary)
+
+    def _complete_rows(self) -> int:
+        """How many rows lie in sessions that every agent has finished, or never will."""
+        behind, complete = min(map(self._settled, self._rows)), 0
+        for stage in self.settings.stages:
+            sessions = min((behind - complete) // stage.trials_per_session, stage.sessions)
+            complete += sessions * stage.trials_per_session
+            if sessions < stage.sessions:
+                break
+        return complete
+
+    def _show(self) -> None:
+        if not (self.settings.tensorboard or self.settings.figures):
+            return
+        if (complete := self._complete_rows()) > self._shown_rows:
+            rows = {agent: own[:complete] for agent, own in self._rows.items()}
+            self._board.show(self._as_run(rows, finished=True), self._shown_rows)
+            self._shown_rows = complete
+
+    def _save_tables(self, final: bool = False) -> None:
+        run = self._as_run(self._rows, finished=final and self.finished)
+        write_csv(self.folder / TRIALS, run.trials)
+        steps = int(run.trials["steps"].sum())
+        summary = {
+            **{name: getattr(self.settings, name) for name in ("task", "model", "agents")},
+            **run.summary,
+            "trials": len(run.trials),
+            "steps": steps,
+            "idle_steps": sum(note.idle_steps for note in self._notes.values()),
+            "worker_seconds": round(sum(note.seconds for note in self._notes.values()), 3),
+            "stages": stage_results(run),
+        }
+        text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+        write_atomically(self.folder / SUMMARY, f"{text}\n".encode())

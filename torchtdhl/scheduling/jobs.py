@@ -1,0 +1,124 @@
+"""A job: advance some agents for a while. It is the same in a thread and on a cluster."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+
+import torch
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.checksum import fixed_weight_checksums
+from torchtdhl.circuit.custom import Parts
+from torchtdhl.engines.batched.engine import TorchEngine
+from torchtdhl.engines.learner import Learner, StopTest, never
+from torchtdhl.records import AgentRecord, FinishedTrial
+from torchtdhl.settings.schema import Settings
+from torchtdhl.world.protocol import Schedule
+
+log = logging.getLogger("torchtdhl")
+_LONGEST_BETWEEN_CHECKPOINTS = 60.0
+
+
+@dataclass
+class Hooks:
+    """How a job in this process reports, and learns that it should stop."""
+
+    stop: StopTest = never
+    on_trial: Callable[[], object] = lambda: None
+    on_checkpoint: Callable[[list[AgentRecord]], object] | None = None
+
+
+@dataclass
+class Job:
+    """It ends once `seconds` have passed and each agent has finished a trial."""
+
+    settings: Settings
+    records: list[AgentRecord]
+    seconds: float = math.inf
+    parts: Parts = field(default_factory=dict)
+
+    def run(self, device: str, hooks: Hooks) -> list[AgentRecord]:
+        waiting = [self.records]
+        while waiting and not hooks.stop():
+            chunk = waiting.pop()
+            try:
+                self._advance(chunk, device, hooks)
+                continue
+            except torch.OutOfMemoryError:
+                if len(chunk) == 1:
+                    raise
+            # Outside the handler, whose traceback would keep the batch's memory alive.
+            half = math.ceil(len(chunk) / 2)
+            log.warning("%s is out of memory with %d agents: trying %d.", device, len(chunk), half)
+            chunks = [*waiting, chunk]
+            waiting = [own[i : i + half] for own in chunks for i in range(0, len(own), half)]
+            torch.cuda.empty_cache()
+        return [record.snapshot() for record in self.records]
+
+    def _advance(self, records: list[AgentRecord], device: str, hooks: Hooks) -> None:
+        learners = [Learner(record, Schedule(self.settings, record.agent)) for record in records]
+        learners = [learner for learner in learners if not learner.finished]
+        if not learners:
+            return
+        # A job that has one thread counts its CPU time, which a busy machine does not inflate.
+        clock = time.monotonic if self.settings.engine == "torch" else time.thread_time
+        began, counted = time.monotonic(), clock()
+        saved = {learner.record.agent: len(learner.record.rows) for learner in learners}
+        at_start, next_checkpoint = dict(saved), 1.0
+
+        def count_time() -> None:
+            nonlocal counted
+            now = clock()
+            for learner in learners:
+                learner.record.seconds += (now - counted) / len(learners)
+            counted = now
+
+        with torch.cuda.device(device) if device.startswith("cuda") else nullcontext():
+            for _ in self._trials(learners, device, hooks.stop):
+                hooks.on_trial()
+                elapsed = time.monotonic() - began
+                if elapsed > self.seconds and all(
+                    own.finished or len(own.record.rows) > at_start[own.record.agent]
+                    for own in learners
+                ):
+                    break
+                if hooks.on_checkpoint and elapsed > next_checkpoint:
+                    count_time()
+                    changed = [r for r in records if len(r.rows) > saved.get(r.agent, math.inf)]
+                    hooks.on_checkpoint([record.snapshot() for record in changed])
+                    saved |= {record.agent: len(record.rows) for record in changed}
+                    next_checkpoint = elapsed + min(elapsed, _LONGEST_BETWEEN_CHECKPOINTS)
+        count_time()
+
+    def _trials(
+        self, learners: list[Learner], device: str, stop: StopTest
+    ) -> Iterator[FinishedTrial]:
+        # Numba is imported only by the runs that use it.
+        if self.settings.model == "a2c":
+            from torchtdhl.a2c.engine import A2CEngine
+
+            baseline = A2CEngine(self.settings, learners[0])
+            learners[0].record.confirm_checksum(fixed_weight_checksums(1, baseline.network)[0])
+            return baseline.run(stop)
+        agent = Agent(self.settings, [learner.record.agent for learner in learners], self.parts)
+        for learner, checksum in zip(learners, agent.checksums(), strict=True):
+            learner.record.confirm_checksum(checksum)
+        if self.settings.engine == "torch":
+            return TorchEngine(agent, learners, device=device).run(stop)
+        from torchtdhl.engines.fused.engine import FusedEngine
+
+        return FusedEngine(agent, learners).run(stop)
+
+
+@contextmanager
+def matmul_precision(tf32: bool) -> Iterator[None]:
+    """PyTorch keeps this for the whole process, so it is set around all jobs that share it."""
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high" if tf32 else "highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
