@@ -11,7 +11,7 @@ TRAIN_OPTIONS = $(if $(MODEL),--model $(MODEL)) $(if $(SEED),--seed $(SEED)) $(O
 TASKS := 1pa displaced 6pa 16pa 6pa-transient schema
 TRAIN_TARGETS := $(addprefix train-,$(TASKS))
 
-.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench
+.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench api
 
 help:
 	@echo "make train-6pa      8 nonlinear agents learn six pairs"
@@ -21,6 +21,7 @@ help:
 	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES= ARGS=--reduced)"
 	@echo "make test           the quick tests; also test-slow and test-cuda"
 	@echo "make lint           ruff and mypy"
+	@echo "make api            rewrite docs/api.md from the docstrings"
 	@echo "make bench          speed and memory against the baseline (DEVICE=)"
 
 $(VENV)/.installed: setup.cfg
@@ -61,3 +62,6 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
+
+api: $(VENV)/.installed
+	$(BIN)/python docs/make_api.py

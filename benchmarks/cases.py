@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.measure import Timing, baseline, beside, command_line, timed_training
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.resolve import resolve
@@ -220,9 +220,8 @@ def traffic(_: str) -> Rows:
         ("6pa-transient", "nonlinear"),
         ("6pa-transient", "reservoir"),
     ):
-        simulation = Simulation(Agent(resolve({"task": task, "model": model}), list(range(32)))).to(
-            "meta"
-        )
+        settings = resolve({"task": task, "model": model})
+        simulation = Simulation(settings, build_agent(settings, range(32))).to("meta")
         with _Traffic() as counted:
             simulation(simulation.noise[:, 0])
         result = f"{counted.launches} operators, {counted.bytes / 32e6:.1f} MB per agent"

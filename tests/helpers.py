@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import torchtdhl
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.cli import main
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
@@ -25,8 +25,8 @@ def train(out, task="6pa", small=True, **settings):
 def run_engine(engine, settings, agent=0, parts=None):
     """One agent on NumPy's noise, so that engines can be compared step for step."""
     learner = Learner(AgentRecord(agent), Schedule(settings, agent))
-    module = Agent(settings, [agent], parts)
-    trials = list(engine(module, [learner], numpy_noise(settings.seed)).run())
+    module = build_agent(settings, [agent], parts)
+    trials = list(engine(settings, module, [learner], numpy_noise(settings.seed)).run())
     return trials, learner.record
 
 

@@ -3,7 +3,9 @@
 from dataclasses import replace
 from importlib import import_module
 
+from torchtdhl import gym
 from torchtdhl.scheduling.placement import placed
+from torchtdhl.settings.resolve import resolve
 
 
 def tiny(settings, *arguments, **options):
@@ -24,3 +26,4 @@ def tiny(settings, *arguments, **options):
 def shrink(assign=setattr):
     for module in ("train", "sweep"):
         assign(import_module(f"torchtdhl.experiments.{module}"), "placed", tiny)
+    assign(gym, "resolve", lambda options: resolve(options | {"max_time": 1}))

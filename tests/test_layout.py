@@ -19,7 +19,7 @@ ORDER = [
 EDGE = {
     "a2c": ("engines", {"scheduling"}),
     "gym": ("world", set()),
-    "nwb": ("storage", {"experiments"}),
+    "nwb": ("storage", {"experiments", "cli"}),
     "examples": ("circuit", set()),
 }
 NEVER = {

@@ -15,6 +15,7 @@ from helpers import cli
 from nbclient import NotebookClient
 from shrink import shrink
 
+from docs import make_api
 from torchtdhl.cli.flags import default_text
 from torchtdhl.settings.schema import SETTINGS
 
@@ -92,3 +93,16 @@ def test_notebook(path, tmp_path):
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_api_page_is_current():
+    assert make_api.PAGE.read_text("utf-8") == make_api.page(), "run `make api`"
+
+
+@pytest.mark.slow
+def test_the_manuals_own_loop_learns():
+    section = (ROOT / "docs" / "circuit.md").read_text("utf-8").partition("## A loop of")[2]
+    namespace = {}
+    exec(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], namespace)
+    durations = namespace["durations"]
+    assert sum(durations[-10:]) < 0.5 * sum(durations[:10])

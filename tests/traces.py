@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.learner import Learner
 from torchtdhl.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.settings.resolve import resolve
@@ -71,7 +71,7 @@ def recorded_noise(trace, agent):
 def check_trace(path, make_engine):
     trace = dict(np.load(path))
     settings = settings_of(trace)
-    agent = Agent(settings, [0])
+    agent = build_agent(settings, [0])
     if "w_in" in trace:
         agent.hidden.weight[0] = torch.from_numpy(trace["w_in"])
     if "w_rec" in trace:
@@ -82,7 +82,7 @@ def check_trace(path, make_engine):
         for number, (cue, start, goal) in enumerate(plan, start=1)
     ]
     learner = Learner(AgentRecord(0), schedule)
-    finished = list(make_engine(agent, [learner], recorded_noise(trace, agent)).run())
+    finished = list(make_engine(settings, agent, [learner], recorded_noise(trace, agent)).run())
 
     assert [len(trial.steps) for trial in finished] == list(trace["trial_steps"])
     steps = np.concatenate([trial.steps for trial in finished])

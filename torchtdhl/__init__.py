@@ -1,7 +1,7 @@
 """Biologically plausible actor-critic navigation, after Kumar et al. (arXiv:2106.13541).
 
-The public interface is the names in `__all__` here, in `torchtdhl.analysis` and in
-`torchtdhl.plots`, and the environments that `torchtdhl.gym` registers.
+The public interface is the names in `__all__` here and in `circuit`, `analysis`, `plots` and
+`examples`, and the environments that `torchtdhl.gym` registers.
 """
 
 from importlib import import_module
@@ -47,7 +47,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("analysis", "plots"):
+    if name in ("analysis", "circuit", "plots"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -55,4 +55,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "analysis", "plots"]
+    return [*__all__, "analysis", "circuit", "plots"]

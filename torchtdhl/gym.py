@@ -1,5 +1,6 @@
 """The tasks as Gymnasium environments. Importing this module registers them."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
@@ -7,8 +8,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from torchtdhl.circuit.cue_cells import CueCells
-from torchtdhl.circuit.place_cells import PlaceCells
+from torchtdhl.circuit.assembly import build_senses
 from torchtdhl.errors import InputError
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
@@ -39,11 +39,8 @@ class NavigationEnv(gymnasium.Env):
         self._settings = settings = resolve({"task": task, **options})
         self._stage = settings.stages[0] if stage is None else stage_named(settings, stage)
         self._world = World(1, settings)
-        self._place_cells = PlaceCells(
-            1, settings.arena.size, settings.place_cells_per_side, settings.place_field_width
-        )
-        self._cue_cells = CueCells(settings.cue_cells, settings.cue_gain)
-        highest = [1.0] * len(self._place_cells.grid) + [settings.cue_gain] * settings.cue_cells
+        self._senses = build_senses(replace(settings, bump=False), 1)
+        highest = [1.0] * self._senses.place_cells.units + [settings.cue_gain] * settings.cue_cells
         self.observation_space = spaces.Box(0.0, np.array(highest, dtype=np.float32))
         self.action_space = spaces.Box(-1.0, 1.0, (2,), np.float32)
 
@@ -75,7 +72,7 @@ class NavigationEnv(gymnasium.Env):
 
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
         position, place_visible, cue = self._world.observe()
-        rates = torch.cat([self._place_cells(position, place_visible), self._cue_cells(cue)], dim=1)
+        rates = self._senses(position, place_visible, cue)
         return rates[0].numpy(), {
             "position": position[0].numpy().copy(),
             "cue": int(self._world.cue),

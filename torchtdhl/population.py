@@ -37,8 +37,8 @@ class Population:
 class PopulationModule(nn.Module):
     """A module that tells the engines which of its buffers have a row per agent, and why.
 
-    fixed: drawn once from the seed. plastic: learned, carried between trials and stored.
-    state: zeroed at each trial's start. condition: set by the engine for a trial or a stage.
+    A buffer's role is "fixed" (drawn once from the seed), "plastic" (learned, carried between
+    trials and stored), "state" (zeroed at each trial's start) or "condition" (set by the engine).
     """
 
     def __init__(self) -> None:
@@ -46,6 +46,7 @@ class PopulationModule(nn.Module):
         self._roles: dict[str, Role] = {}
 
     def register_per_agent(self, name: str, values: Tensor, role: Role) -> None:
+        """Register a buffer whose first dimension is the agent."""
         if role not in ("fixed", "plastic", "state", "condition"):
             raise ValueError(f"role {role!r} must be fixed, plastic, state or condition")
         self.register_buffer(name, values)
@@ -69,3 +70,8 @@ def keep_agents(root: nn.Module, slots: Tensor) -> None:
     """Shrink every per-agent buffer to the given rows."""
     for _, module, name, _ in _per_agent(root):
         setattr(module, name, getattr(module, name)[slots])
+
+
+def zero_states(root: nn.Module, slots: Tensor) -> None:
+    for state in buffers_by_role(root, "state").values():
+        state.index_fill_(0, slots.to(state.device), 0)

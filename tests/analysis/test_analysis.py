@@ -6,7 +6,8 @@ from helpers import train
 from scipy import stats
 
 from torchtdhl import InputError, analysis, plots
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
+from torchtdhl.circuit.stages import enter_stage
 
 
 def test_maps_face_the_north_west_goal(north_west):
@@ -100,10 +101,16 @@ def test_bad_requests(call, words, small_run):
 
 
 def test_lesions_are_nested_and_of_the_asked_size(small_run):
-    agent, silenced = Agent(small_run.settings, [0]), []
+    agent, silenced = build_agent(small_run.settings, [0]), []
     for share in (0.25, 0.5):
         lesion = small_run.stage()
-        agent.enter_stage(0, 0, replace(lesion, silence=replace(lesion.silence, hidden=share)))
+        enter_stage(
+            agent,
+            0,
+            small_run.settings,
+            0,
+            replace(lesion, silence=replace(lesion.silence, hidden=share)),
+        )
         silenced.append(set(np.flatnonzero(agent.hidden_alive[0] == 0)))
     assert list(map(len, silenced)) == [24, 48]
     assert silenced[0] < silenced[1]

@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from traces import TRACES, check_trace
 
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
+from torchtdhl.circuit.stages import enter_stage
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.replay import BlockRunner
 from torchtdhl.engines.batched.simulation import Simulation
@@ -30,8 +31,10 @@ CASES = {
 def simulation_for(case, device):
     options, parts = CASES[case]
     settings = resolve(options | {"hidden_units": 32})
-    simulation = Simulation(Agent(settings, [0, 1, 2], parts)).to(device)
-    simulation.agent.enter_stage(1, 1, resolve({"stages": [stage(remap=True)]}).stages[0])
+    simulation = Simulation(settings, build_agent(settings, [0, 1, 2], parts)).to(device)
+    enter_stage(
+        simulation.agent, 1, settings, 1, resolve({"stages": [stage(remap=True)]}).stages[0]
+    )
     simulation.begin_trial(torch.arange(3, device=device), [Schedule(settings, 0)[0]] * 3)
     return simulation
 

@@ -7,7 +7,7 @@ from helpers import run_engine, stage, train, trials_bytes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.engines.fused.engine import FusedEngine
@@ -126,7 +126,8 @@ def test_a_branch_does_not_depend_on_its_siblings(engine):
 
 @pytest.mark.parametrize("model", ["classic", "expanded", "linear", "nonlinear", "reservoir"])
 def test_nothing_requires_a_gradient(model):
-    simulation = Simulation(Agent(short(model=model, bump=True), [0, 1]))
+    options = short(model=model, bump=True)
+    simulation = Simulation(options, build_agent(options, [0, 1]))
     with torch.enable_grad():
         assert not simulation(simulation.noise[:, 0]).requires_grad
     assert not list(simulation.parameters())
@@ -136,7 +137,9 @@ def test_nothing_requires_a_gradient(model):
 def test_agents_in_a_batch_do_not_wait_for_or_affect_each_other():
     options = short(model="reservoir", shared_reservoir=False, max_time=20, threshold=1)
     learners = [Learner(AgentRecord(agent), Schedule(options, agent)) for agent in range(4)]
-    finished = list(TorchEngine(Agent(options, [0, 1, 2, 3]), learners, numpy_noise(0)).run())
+    finished = list(
+        TorchEngine(options, build_agent(options, [0, 1, 2, 3]), learners, numpy_noise(0)).run()
+    )
     assert all(learner.record.idle_steps < 16 * 4 for learner in learners)
     alone = run_engine(TorchEngine, options, agent=3)[0]
     together = [trial for trial in finished if trial.agent == 3]
@@ -146,7 +149,9 @@ def test_agents_in_a_batch_do_not_wait_for_or_affect_each_other():
 
 def test_reservoir_weights():
     def recurrent(**options):
-        return Agent(short(model="reservoir", hidden_units=400, **options), [0, 1]).hidden.recurrent
+        return build_agent(
+            short(model="reservoir", hidden_units=400, **options), [0, 1]
+        ).hidden.recurrent
 
     sparse = recurrent(connection_probability=0.2)
     assert float((sparse != 0).float().mean()) == pytest.approx(0.2, abs=0.01)
@@ -166,7 +171,11 @@ def test_fused_reservoirs_go_on_alone_as_they_would_have_together(stop_after):
 
     def advance(records, stop=lambda: False):
         learners = [Learner(record, Schedule(options, record.agent)) for record in records]
-        list(FusedEngine(Agent(options, [r.agent for r in records]), learners).run(stop))
+        list(
+            FusedEngine(options, build_agent(options, [r.agent for r in records]), learners).run(
+                stop
+            )
+        )
         return [record.snapshot() for record in records]
 
     blocks = count()

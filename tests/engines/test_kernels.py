@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtdhl.circuit.activation import Activation
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.fused import cells, layers
 from torchtdhl.engines.fused.activations import ACTIVATIONS, activate
@@ -25,7 +25,7 @@ SEEDS = st.integers(0, 2**31)
 
 
 def agent_with(task="6pa", **options):
-    return Agent(resolve({"task": task, "hidden_units": 300, **options}), [0])
+    return build_agent(resolve({"task": task, "hidden_units": 300, **options}), [0])
 
 
 def normal(rng, *shape):
@@ -110,7 +110,7 @@ def test_a_plan_gives_the_layers_readout(name, threshold, off_grid):
     options = {} if threshold is None else {"threshold": threshold}
     agent, rng = agent_with(activation=name, **options), np.random.default_rng(1)
     agent.hidden.weight.mul_(1.001 if off_grid else 1)
-    plan = Planner.of(agent).plan(2)
+    plan = Planner.of(resolve({"task": "6pa"}), agent).plan(2)
     assert name == "linear" or bool(len(plan.layer.weights)) == off_grid != bool(
         len(plan.layer.levels)
     )
@@ -133,7 +133,7 @@ def test_a_plan_gives_the_layers_readout(name, threshold, off_grid):
 def test_bounds_hold_everywhere(options):
     agent = agent_with(**options)
     weight = agent.hidden.weight[0]
-    lowest, highest = DriveBounds(agent.senses, weight.numpy()).under(cue=3)
+    lowest, highest = DriveBounds(agent.senses, weight.numpy(), False).under(cue=3)
     places = torch.cartesian_prod(*[torch.linspace(-0.8, 0.8, 113)] * 2)
     drives = (
         agent.senses.place_cells(places, torch.ones(len(places))) @ weight[:49] + 3 * weight[51]

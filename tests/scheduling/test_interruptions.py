@@ -9,6 +9,7 @@ from helpers import start_cli, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import analysis, plots
+from torchtdhl.circuit.stages import enter_stage
 from torchtdhl.monitor.events import read_events
 from torchtdhl.scheduling import active_run
 
@@ -167,16 +168,12 @@ def test_divergence_is_announced(options, tmp_path, capsys, caplog):
 
 
 def test_one_diverged_agent_leaves_the_others_means_whole(tmp_path, monkeypatch):
-    from torchtdhl.circuit.agent import Agent
-
-    enter_stage = Agent.enter_stage
-
-    def poisoned(self, slot, agent, stage):
-        enter_stage(self, slot, agent, stage)
+    def poisoned(module, slot, settings, agent, stage):
+        enter_stage(module, slot, settings, agent, stage)
         if agent == 1:
-            self.actor.weight[slot] = float("inf")
+            module.actor.weight[slot] = float("inf")
 
-    monkeypatch.setattr(Agent, "enter_stage", poisoned)
+    monkeypatch.setattr("torchtdhl.engines.learner.enter_stage", poisoned)
     run = train(tmp_path, engine="torch", agents=3, max_time=2, tensorboard=True)
     curve = analysis.latency_curve(run)
     assert run.diverged == [1]

@@ -8,8 +8,9 @@ import torch
 
 from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import Policy, roll_out
+from torchtdhl.circuit.assembly import build_senses
 from torchtdhl.circuit.ring import compass
-from torchtdhl.circuit.senses import Senses, silence
+from torchtdhl.circuit.stages import lesion
 from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded
@@ -34,7 +35,7 @@ class A2CEngine:
         self._learner = learner
         self._noise = numpy_noise(settings.seed)
         self._world = surroundings_of(World(1, settings))
-        self._senses = Senses(1, settings)
+        self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
         self.network = Network(settings, learner.record.agent)
         self._optimiser = torch.optim.RMSprop(
@@ -64,9 +65,8 @@ class A2CEngine:
     def _enter_stage(self, stage: Stage) -> None:
         record = self._learner.record
         self._learner.entered_stage = stage.name
-        self._senses.enter_stage(0, record.agent, stage)
+        lesion(self._senses, self._alive[None], 0, self.settings, record.agent, stage)
         self._inputs = inputs_of(self._senses, first_bump_noise=1)
-        silence(self._alive, stage.silence.hidden, self.settings.seed, record.agent, "hidden")
         for name, values in (record.starting_weights(stage) or {}).items():
             self._learned[name].copy_(torch.as_tensor(values))
 
@@ -90,7 +90,9 @@ class A2CEngine:
             record.diverged = True
             return None
         hidden = self._learned["hidden.weight"].numpy()
-        planner = Planner(self._senses, hidden, self.network.activation, self._alive.numpy())
+        planner = Planner(
+            settings, self._senses, hidden, self.network.activation, self._alive.numpy()
+        )
         plan, limit = planner.plan(trial.cue), settings.step_limit(trial.probe)
         policy = self._policy(plan, limit)
         loop = partial(roll_out, self._world, self._inputs, plan.layer, policy)

@@ -24,7 +24,11 @@ class Network(nn.Module):
         super().__init__()
         self.settings = settings
         self.activation = Activation(settings.activation, settings.threshold, settings.leak)
-        self.hidden = _Matrix(draw_input_weights(Population(settings.seed, (agent,)), settings)[0])
+        shape = (settings.inputs, settings.hidden_units)
+        kind = (settings.excitatory_inputs, settings.standardise_weights)
+        self.hidden = _Matrix(
+            draw_input_weights(Population(settings.seed, (agent,)), *shape, *kind)[0]
+        )
         self.actor = _Matrix(torch.zeros(settings.hidden_units, settings.actor_units))
         self.critic = _Matrix(torch.zeros(settings.hidden_units))
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchtdhl.analysis.rebuild import rebuild_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
@@ -19,6 +18,7 @@ from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import validated
 from torchtdhl.storage.run import Run
+from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Trial
 
 
@@ -35,6 +35,7 @@ class Recording:
     activity: dict[str, np.ndarray]
 
 
+@standard_arithmetic()
 def record_probe(
     run: Run,
     agent: int = 0,
@@ -58,15 +59,17 @@ def record_probe(
         raise InputError(f"cue = {cue!r}: the cues of stage {chosen.name!r} are {list(goals)}.")
     goal = chosen.goals[0] if cue is None else goals[cue]
     settings = _probe_settings(run.settings, start, seconds)
-    module = rebuild_agent(replace(run, settings=settings), agent, modules)
+    module = run.agent(agent, chosen.name, **modules)
     arena = settings.arena
     trial = Trial(chosen, 0, 1, goal.cue, arena.start_points[0], goal.location(arena), not rewarded)
 
     outputs: dict[str, list[np.ndarray]] = defaultdict(list)
     for path, part in module.named_modules():
         part.register_forward_hook(partial(_keep_output, outputs, path))
-    record = AgentRecord(agent, weights={chosen.name: run.weights(agent, chosen.name)})
-    finished = list(TorchEngine(module, [Learner(record, [trial])], numpy_noise(seed)).run())
+    record = AgentRecord(agent)
+    finished = list(
+        TorchEngine(settings, module, [Learner(record, [trial])], numpy_noise(seed)).run()
+    )
     if not finished:
         raise InputError(f"Agent {agent} has diverged: its activity overflows.")
     steps = finished[0].steps

@@ -6,28 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtdhl.analysis.rebuild import rebuild_agent
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.errors import InputError
 from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
-from torchtdhl.storage.run import Run
+from torchtdhl.storage.rebuild import rebuild_agent
+from torchtdhl.storage.run import Run, check_agent
+from torchtdhl.torch_state import standard_arithmetic
 
 _SAMPLES, _GRID_SIDE, _EXPLAINED = 500, 50, 0.95
 
 
+@standard_arithmetic()
 def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
     """The principal components that explain 95% of the hidden layer's variance.
 
     As in the paper, the inputs are 500 draws of a place on a 50 × 50 grid and of any cue.
     """
-    return layer_dimensionality(rebuild_agent(run, agent, modules), agent)
-
-
-def layer_dimensionality(module: Agent, agent: int) -> int:
-    settings = module.settings
+    check_agent(run, agent)
+    settings = run.settings
+    module = rebuild_agent(run.path, settings, agent, modules)
     rng = generator(settings.seed, agent, "dimensionality")
     axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
     places, cues = rng.choice(axis, (_SAMPLES, 2)), rng.integers(settings.cue_cells, size=_SAMPLES)
@@ -39,6 +39,7 @@ def layer_dimensionality(module: Agent, agent: int) -> int:
     return int(np.searchsorted(np.cumsum(variances), _EXPLAINED * variances.sum())) + 1
 
 
+@standard_arithmetic()
 def rate_maps(
     run: Run,
     units: Sequence[int],
@@ -54,11 +55,11 @@ def rate_maps(
         raise InputError(f"cue = {cue!r}: should be from 1 to {run.settings.cue_cells}.")
     if bins not in range(1, 201):
         raise InputError(f"bins = {bins!r}: should be from 1 to 200.")
-    module = rebuild_agent(run, agent, modules)
+    check_agent(run, agent)
+    module = rebuild_agent(run.path, run.settings, agent, modules, run.stage(stage))
     available = module.hidden_alive.shape[1]
     if not len(units) or any(unit not in range(available) for unit in units):
         raise InputError(f"units should list numbers from 0 to {available - 1}.")
-    module.enter_stage(0, agent, run.stage(stage))
     centres = ((np.arange(bins) + 0.5) / bins - 0.5) * run.settings.arena.size
     places = np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
     rates = _responses(module, places, np.full(len(places), cue))
@@ -74,8 +75,8 @@ def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
             "A recurrent layer has no fixed response to a place and a cue. "
             "Use record_probe to get its activity over time."
         )
-    place_rates = senses.place_cells(torch.from_numpy(places).float(), torch.ones(len(places)))
-    silent_bump = torch.zeros(len(places), module.settings.bump_units)
+    place_rates = senses.place_cells(torch.from_numpy(places).float())
+    silent_bump = torch.zeros(len(places), senses.bump.units if senses.bump else 0)
     inputs = torch.cat([place_rates, senses.cue_cells(torch.from_numpy(cues)), silent_bump], dim=1)
     if isinstance(hidden, FeedforwardLayer):
         rates = hidden.gain * hidden.activation(inputs @ hidden.weight[0])

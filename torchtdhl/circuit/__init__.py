@@ -1,1 +1,26 @@
-"""The brain: one module a file, each holding a whole population. No autograd."""
+"""The brain, as PyTorch modules. Each holds a whole population, and none uses autograd."""
+
+from torchtdhl.circuit.actor import Actor
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.bump import BumpAttractor
+from torchtdhl.circuit.critic import Critic
+from torchtdhl.circuit.cue_cells import CueCells
+from torchtdhl.circuit.hidden import FeedforwardLayer
+from torchtdhl.circuit.place_cells import PlaceCells
+from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
+from torchtdhl.circuit.td_error import TDError
+
+__all__ = [
+    "Actor",
+    "Agent",
+    "BumpAttractor",
+    "Critic",
+    "CueCells",
+    "FeedforwardLayer",
+    "PlaceCells",
+    "Reservoir",
+    "TDError",
+    "ThreeFactorRule",
+    "TwoFactorRule",
+]

@@ -16,6 +16,10 @@ class Activation(nn.Module):
         self.threshold = threshold if name in ("phi_a", "phi_b") else 0.0
         self.leak = leak if name == "leaky_relu" else 0.0
 
+    def extra_repr(self) -> str:
+        numbers = {"threshold": self.threshold, "leak": self.leak}
+        return ", ".join([self.name, *(f"{name}={x}" for name, x in numbers.items() if x)])
+
     def forward(self, drive: Tensor) -> Tensor:
         match self.name:
             case "relu" | "phi_a":

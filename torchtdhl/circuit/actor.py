@@ -1,44 +1,72 @@
 """The actor."""
 
+from typing import Annotated
+
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.circuit.ring import compass, ring_weights
-from torchtdhl.population import PopulationModule
-from torchtdhl.settings.schema import Settings
+from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.ring import compass, ring_weights, small_product
+from torchtdhl.settings.values import (
+    Count,
+    Index,
+    NonNegative,
+    Number,
+    Positive,
+)
 
 
-class Actor(PopulationModule):
-    """A ring attractor over directions (Eqs. 7–11): ρ = ReLU(q), driven by h·W + ρ·W_lateral."""
+class Actor(Stateful):
+    """A ring attractor over directions (Eqs. 7–11): ρ = ReLU(q), driven by h·W + ρ·W_lateral.
+
+    `weight` is [agents, inputs, units], and `rates` holds the latest ρ. `speed` is a₀ in m/s.
+    """
 
     weight: Tensor
     rates: Tensor
     lateral: Tensor
     moves: Tensor
 
-    def __init__(self, agents: int, features: int, settings: Settings) -> None:
+    @checked
+    def __init__(
+        self,
+        inputs: Count = 8192,
+        units: Annotated[Count, Field(ge=3)] = 40,
+        *,
+        agents: Count = 1,
+        dt: Positive = 0.1,
+        time_constant: Positive = 0.15,
+        noise: NonNegative = 0.25,
+        start_noise: NonNegative = 0.0,
+        speed: Positive = 30.0,
+        inhibition: Number = -1.0,
+        excitation: Number = 1.0,
+        concentration: NonNegative = 20.0,
+        seed: Index = 0,
+        generator: torch.Generator | None = None,
+    ) -> None:
         super().__init__()
-        units = settings.actor_units
-        alpha = settings.dt / settings.membrane_time_constant
-        self.membrane = Membrane(agents, units, alpha, settings.actor_noise, settings.start_noise)
-        self.register_per_agent("weight", torch.zeros(agents, features, units), "plastic")
+        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "actor")
+        self.membrane = Membrane(agents, units, alpha, noise, start_noise, source)
+        self.register_per_agent("weight", torch.zeros(agents, inputs, units), "plastic")
         self.register_per_agent("rates", torch.zeros(agents, units), "state")
-        lateral = ring_weights(
-            units,
-            settings.actor_inhibition,
-            settings.actor_excitation,
-            settings.actor_concentration,
-            autapses=False,
-        )
+        lateral = ring_weights(units, inhibition, excitation, concentration, autapses=False)
         self.register_buffer("lateral", lateral)
-        step_length = settings.dt * settings.actor_speed / units
-        self.register_buffer("moves", (step_length * compass(units)).float())
+        self.register_buffer("moves", (dt * speed / units * compass(units)).float())
 
-    def forward(self, features: Tensor, noise: Tensor) -> Tensor:
-        drive = torch.bmm(features[:, None, :], self.weight)[:, 0] + self.rates @ self.lateral
-        return self.rates.copy_(self.membrane(drive, noise).relu())
+    @torch.no_grad()
+    def forward(self, features: Tensor, noise: Tensor | None = None) -> Tensor:
+        """`features` [agents, inputs] give the rates [agents, units]."""
+        self._check("features", features, *self.weight.shape[:2])
+        return self._respond(torch.bmm(features[:, None, :], self.weight)[:, 0], noise)
+
+    def _respond(self, drive: Tensor, noise: Tensor | None) -> Tensor:
+        rates = self.membrane(drive + small_product(self.rates, self.lateral), noise).relu()
+        self.rates.copy_(rates)
+        return rates
 
     def displacement(self) -> Tensor:
-        """One step's move in metres (Eqs. 2 and 12): Δt · a₀/M · Σ ρₖ (sin θₖ, cos θₖ)."""
-        return self.rates @ self.moves
+        """One step's move [agents, 2] in metres (Eqs. 2, 12): Δt · a₀/M · Σ ρₖ (sin θₖ, cos θₖ)."""
+        return small_product(self.rates, self.moves)

@@ -1,24 +1,30 @@
 """The agent: the wiring of the circuit, and the order of one step."""
 
+import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.actor import Actor
-from torchtdhl.circuit.checksum import fixed_weight_checksums
+from torchtdhl.circuit.bump import BumpAttractor
+from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.critic import Critic
-from torchtdhl.circuit.custom import BuildContext, Parts, fitted
-from torchtdhl.circuit.hidden import CopyLayer, FeedforwardLayer, draw_input_weights
+from torchtdhl.circuit.cue_cells import CueCells
+from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.membrane import Membrane
+from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
 from torchtdhl.circuit.reservoir import Reservoir
-from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.circuit.senses import Senses, silence
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule, apply_rule
+from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
-from torchtdhl.population import Population, PopulationModule, buffers_by_role
-from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.task import Stage
+from torchtdhl.population import buffers_by_role, zero_states
+from torchtdhl.settings.values import (
+    Count,
+    Index,
+    NonNegative,
+    Positive,
+)
 
 
 class Response(NamedTuple):
@@ -27,45 +33,65 @@ class Response(NamedTuple):
     td_error: Tensor
 
 
-class Agent(PopulationModule):
-    """A population of actor-critic agents.
+class Agent(Stateful):
+    """A population of actor-critic agents: by default, the paper's nonlinear ones.
+
+    Any part that is given replaces the default one, which the numbers describe. `hidden` and
+    the rules may be any modules. Place cells, cue cells and the bump are kept under `senses`.
 
     The backward scheme evaluates the critic after a move, at the place where the next step
-    starts. So both schemes share one step: the backward one skips the critic in a trial's
-    first step, and is given one more step after the last.
+    starts. So it skips the critic in a trial's first step, and needs one more after the last.
     """
 
     hidden_alive: Tensor
     previous_features: Tensor
     started: Tensor
-    actor_plastic: Tensor
-    critic_plastic: Tensor
+    actor_plasticity: Tensor
+    critic_plasticity: Tensor
 
-    def __init__(self, settings: Settings, agents: list[int], parts: Parts | None = None) -> None:
-        super().__init__()
-        parts = parts or {}
-        population, size = Population(settings.seed, tuple(agents)), len(agents)
-        self.settings = settings
-        self.senses = Senses(size, settings)
-        self.hidden = _hidden_layer(population, settings, parts)
-        features = settings.features
-        if "hidden_layer" in parts:
-            with torch.no_grad():
-                features = self.hidden(torch.zeros(size, settings.inputs)).shape[-1]
-        self.critic = Critic(size, features, settings)
-        self.td_error = TDError(size, settings.dt, settings.td_time_constant, settings.td_scheme)
-        self.actor = Actor(size, features, settings)
+    @checked
+    def __init__(
+        self,
+        hidden_units: Count = 8192,
+        *,
+        agents: Count = 1,
+        learning_rate: NonNegative = 1e-5,
+        dt: Positive = 0.1,
+        seed: Index = 0,
+        generator: torch.Generator | None = None,
+        place_cells: SpatialCells | None = None,
+        cue_cells: CueCells | None = None,
+        bump: BumpAttractor | None = None,
+        hidden: nn.Module | None = None,
+        critic: Critic | None = None,
+        td_error: TDError | None = None,
+        actor: Actor | None = None,
+        critic_rule: nn.Module | None = None,
+        actor_rule: nn.Module | None = None,
+    ) -> None:
+        senses = Senses(place_cells or PlaceCells(agents=agents), cue_cells or CueCells(), bump)
+        if hidden is None:
+            hidden = FeedforwardLayer(senses.units, hidden_units, agents=agents, seed=seed)
+        features = output_size(hidden, agents, senses.units)
+        super().__init__(hidden_units=features)
+        common: dict = {"agents": agents, "dt": dt, "seed": seed, "generator": generator}
+        self.senses, self.hidden = senses, hidden
+        self.critic = critic or Critic(features, **common)
+        self.td_error = td_error or TDError(agents=agents, dt=dt)
+        self.actor = actor or Actor(features, **common)
+        self.critic_rule = TwoFactorRule(learning_rate, dt) if critic_rule is None else critic_rule
+        self.actor_rule = ThreeFactorRule(learning_rate, dt) if actor_rule is None else actor_rule
+        self.requires_grad_(False)
 
-        context = BuildContext(population, settings, features)
-        rate = (settings.learning_rate, settings.dt)
-        self.critic_rule = fitted(parts.get("critic_rule", TwoFactorRule(*rate)), context)
-        self.actor_rule = fitted(parts.get("actor_rule", ThreeFactorRule(*rate)), context)
-
-        self.register_per_agent("previous_features", torch.zeros(size, features), "state")
-        self.register_per_agent("started", torch.zeros(size, dtype=torch.bool), "state")
-        self.register_per_agent("hidden_alive", torch.ones(size, features), "condition")
-        for name in ("actor_plastic", "critic_plastic"):
-            self.register_per_agent(name, torch.ones(size, dtype=torch.bool), "condition")
+        self.register_per_agent("previous_features", torch.zeros(agents, features), "state")
+        self.register_per_agent("started", torch.zeros(agents, dtype=torch.bool), "state")
+        self.register_per_agent("hidden_alive", torch.ones(agents, features), "condition")
+        for name in ("actor_plasticity", "critic_plasticity"):
+            self.register_per_agent(name, torch.ones(agents), "condition")
+        self._check("critic.weight", self.critic.weight, agents, features)
+        self._check("actor.weight", self.actor.weight, agents, features, None)
+        for name, rows in buffers_by_role(self, "fixed", "plastic", "state", "condition").items():
+            self._check(name, rows, agents, *rows.shape[1:])
         self.noise_sizes = [0 if part is None else part.units for part in self._membranes()]
 
     def _membranes(self) -> list[Membrane | None]:
@@ -77,87 +103,71 @@ class Agent(PopulationModule):
             self.hidden.membrane if isinstance(self.hidden, Reservoir) else None,
         ]
 
+    def _split(self, noise: Tensor | None) -> list[Tensor | None]:
+        if noise is None:
+            return [None] * len(self.noise_sizes)
+        self._check("noise", noise, None, sum(self.noise_sizes))
+        return list(noise.split(self.noise_sizes, dim=1))
+
     @torch.no_grad()
     def forward(
         self,
         position: Tensor,
-        place_visible: Tensor,
         cue: Tensor,
         reward: Tensor,
-        learning: Tensor,
-        noise: Tensor,
+        learning: Tensor | bool = True,
+        place_visible: Tensor | None = None,
+        noise: Tensor | None = None,
     ) -> Response:
-        """One step. `reward` is the previous step's rate, and `noise` standard normal draws."""
-        actor_noise, critic_noise, bump_noise, hidden_noise = noise.split(self.noise_sizes, dim=1)
+        """One step, which gives `displacement` [agents, 2] in metres, `value` and `td_error`.
+
+        `position` is [agents, 2]. `cue`, the previous step's reward rate `reward`, and any masks
+        are [agents]. `noise` has `sum(agent.noise_sizes)` standard normal draws for each agent.
+        """
+        self._check("position", position, len(self.started), 2)
+        self._check("cue", cue, len(self.started))
+        if not isinstance(learning, bool):
+            self._check("learning", learning, len(self.started))
+        actor_noise, critic_noise, bump_noise, hidden_noise = self._split(noise)
         inputs = self.senses(position, place_visible, cue)
         if isinstance(self.hidden, Reservoir):
             features = self.hidden(inputs, hidden_noise, self.hidden_alive) * self.hidden_alive
         else:
             features = self.hidden(inputs) * self.hidden_alive
 
-        value = self.critic(features, critic_noise, self.started | (not self.td_error.backward))
+        value = self.critic(features, critic_noise, self._evaluating())
         td_error = self.td_error(value, reward)
         pre, post = self.previous_features, self.actor.rates
-        _learn(self.critic_rule, learning & self.critic_plastic, td_error, self.critic.weight, pre)
-        _learn(
-            self.actor_rule, learning & self.actor_plastic, td_error, self.actor.weight, pre, post
-        )
+        critic, actor = self.critic_plasticity * learning, self.actor_plasticity * learning
+        apply_rule(self.critic_rule, critic, td_error, self.critic.weight, pre)
+        apply_rule(self.actor_rule, actor, td_error, self.actor.weight, pre, post)
 
         self.actor(features, actor_noise)
+        self.previous_features.copy_(features)
+        return self._end_step(cue, bump_noise, value, td_error)
+
+    def _evaluating(self) -> Tensor | None:
+        return self.started if self.td_error.backward else None
+
+    def _end_step(
+        self, cue: Tensor, bump_noise: Tensor | None, value: Tensor, td_error: Tensor
+    ) -> Response:
         if self.senses.bump is not None:
             self.senses.bump(cue, bump_noise)
-        self.previous_features.copy_(features)
         self.started.fill_(True)
         return Response(self.actor.displacement(), value, td_error)
 
-    def begin_trial(self, slots: Tensor, noise: Tensor) -> None:
-        """Reset the agents in `slots`. `noise` has a row of standard normal draws for each."""
-        for state in buffers_by_role(self, "state").values():
-            state.index_fill_(0, slots, 0)
-        for membrane, draws in zip(
-            self._membranes(), noise.split(self.noise_sizes, dim=1), strict=True
-        ):
+    def _start(self, slots: Tensor, noise: Tensor) -> None:
+        """`reset`, from a row of standard normal draws for each of `slots`."""
+        zero_states(self, slots)
+        for membrane, draws in zip(self._membranes(), self._split(noise), strict=True):
             if membrane is not None:
-                membrane.potential[slots] = membrane.start_noise * draws
-
-    def checksums(self) -> list[str]:
-        modules = (self.hidden, self.actor_rule, self.critic_rule)
-        return fixed_weight_checksums(len(self.started), *modules)
-
-    def enter_stage(self, slot: int, agent: int, stage: Stage) -> None:
-        """Apply a stage's lesions to one agent."""
-        self.senses.enter_stage(slot, agent, stage)
-        silence(self.hidden_alive[slot], stage.silence.hidden, self.settings.seed, agent, "hidden")
-        self.actor_plastic[slot] = "actor" not in stage.freeze
-        self.critic_plastic[slot] = "critic" not in stage.freeze
+                membrane.start(slots, draws)
 
 
-def _learn(
-    rule: nn.Module, plastic: Tensor, td_error: Tensor, weight: Tensor, *rates: Tensor
-) -> None:
-    gated = td_error.masked_fill(~plastic, 0.0)
-    if type(rule) in (TwoFactorRule, ThreeFactorRule):
-        rule(weight, *rates, gated)
-        return
-    # A user's rule may change weights even at δ = 0, by decay for example.
-    weights = [weight, *buffers_by_role(rule, "plastic").values()]
-    before = [values.clone() for values in weights]
-    rule(weight, *rates, gated)
-    for values, old in zip(weights, before, strict=True):
-        values.copy_(torch.where(plastic.view(-1, *[1] * (values.dim() - 1)), values, old))
-
-
-def _hidden_layer(population: Population, settings: Settings, parts: Parts) -> nn.Module:
-    if "hidden_layer" in parts:
-        return fitted(parts["hidden_layer"], BuildContext(population, settings, settings.inputs))
-    if settings.model in ("control", "classic", "expanded"):
-        return CopyLayer(settings.features // settings.inputs)
-    if settings.model == "linear":
-        weight = draw_input_weights(population, settings)
-        return FeedforwardLayer(weight, Activation("linear"), settings.linear_gain)
-    built_in = Activation(settings.activation, settings.threshold, settings.leak)
-    context = BuildContext(population, settings, settings.hidden_units)
-    activation = fitted(parts.get("activation", built_in), context)
-    if settings.model == "reservoir":
-        return Reservoir(population, settings, activation)
-    return FeedforwardLayer(draw_input_weights(population, settings), activation)
+def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:
+    if isinstance(hidden, FeedforwardLayer | Reservoir):
+        hidden._check("weight", hidden.weight, agents, inputs, None)
+        return hidden.units
+    with torch.no_grad():
+        return copy.deepcopy(hidden)(torch.zeros(agents, inputs)).shape[-1]

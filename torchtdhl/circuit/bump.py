@@ -3,10 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.circuit.ring import ring_weights
-from torchtdhl.population import PopulationModule
-from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE, Settings
+from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.ring import ring_weights, small_product
+from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
+from torchtdhl.settings.values import (
+    Count,
+    Index,
+    NonNegative,
+    Number,
+    Positive,
+)
 
 
 def omega(potential: Tensor) -> Tensor:
@@ -15,7 +22,7 @@ def omega(potential: Tensor) -> Tensor:
     return torch.where(potential > 0.5, upper, potential.relu().square())
 
 
-class BumpAttractor(PopulationModule):
+class BumpAttractor(Stateful):
     """A ring with three units per cue (Eqs. 25–29): rates ReLU(x), driven by cue + ω(x)·W_bump."""
 
     lateral: Tensor
@@ -23,26 +30,47 @@ class BumpAttractor(PopulationModule):
     rates: Tensor
     alive: Tensor
 
-    def __init__(self, agents: int, settings: Settings) -> None:
+    @checked
+    def __init__(
+        self,
+        cues: Count = 18,
+        *,
+        agents: Count = 1,
+        dt: Positive = 0.1,
+        time_constant: Positive = 0.15,
+        drive: Number = 1.0,
+        noise: NonNegative = 0.1,
+        start_noise: NonNegative = 0.1,
+        inhibition: Number = -0.75,
+        concentration: NonNegative = 300.0,
+        seed: Index = 0,
+        generator: torch.Generator | None = None,
+    ) -> None:
         super().__init__()
-        units = settings.bump_units
-        alpha = settings.dt / settings.membrane_time_constant
-        self.drive = settings.bump_drive
-        self.membrane = Membrane(
-            agents, units, alpha, settings.bump_noise, settings.bump_start_noise
-        )
-        lateral = ring_weights(
-            units, settings.bump_inhibition, 1.0, settings.bump_concentration, autapses=True
-        )
+        self.units = units = BUMP_UNITS_PER_CUE * cues
+        self.drive = drive
+        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "bump")
+        self.membrane = Membrane(agents, units, alpha, noise, start_noise, source)
+        lateral = ring_weights(units, inhibition, 1.0, concentration, autapses=True)
         self.register_buffer("lateral", lateral)
         self.register_buffer("preferred", torch.arange(units) // BUMP_UNITS_PER_CUE + 1)
         self.register_per_agent("rates", torch.zeros(agents, units), "state")
         self.register_per_agent("alive", torch.ones(agents, units), "condition")
 
-    def forward(self, cue: Tensor, noise: Tensor, distraction: Tensor | None = None) -> Tensor:
-        """`cue` counts from 1, and is 0 while none is shown."""
-        feedback = (omega(self.membrane.potential) * self.alive) @ self.lateral
-        drive = feedback + (cue[:, None] == self.preferred) * self.drive
+    @torch.no_grad()
+    def forward(
+        self, cue: Tensor, noise: Tensor | None = None, distraction: Tensor | None = None
+    ) -> Tensor:
+        """`cue` [agents] counts from 1, and is 0 while none is shown. Gives [agents, 3 · cues].
+
+        `distraction`, of that shape, is added to the drive.
+        """
+        self._check_cue(cue, len(self.rates), self.units // BUMP_UNITS_PER_CUE)
+        feedback = small_product(omega(self.membrane.potential) * self.alive, self.lateral)
+        drive = torch.where(cue[:, None] == self.preferred, feedback + self.drive, feedback)
         if distraction is not None:
+            self._check("distraction", distraction, *drive.shape)
             drive = drive + distraction
-        return self.rates.copy_(self.membrane(drive, noise).relu() * self.alive)
+        rates = self.membrane(drive, noise).relu() * self.alive
+        self.rates.copy_(rates)
+        return rates

@@ -5,7 +5,13 @@ import hashlib
 import torch
 from torch import Tensor, nn
 
+from torchtdhl.circuit.agent import Agent
 from torchtdhl.population import buffers_by_role
+
+
+def agent_checksums(agent: Agent) -> list[str]:
+    modules = (agent.hidden, agent.actor_rule, agent.critic_rule)
+    return fixed_weight_checksums(len(agent.started), *modules)
 
 
 def fixed_weight_checksums(agents: int, *modules: nn.Module) -> list[str]:

@@ -3,25 +3,53 @@
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.population import PopulationModule
-from torchtdhl.settings.schema import Settings
+from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.settings.values import Count, Index, NonNegative, Positive
 
 
-class Critic(PopulationModule):
-    """One neuron that estimates value (Eqs. 13–15): v = ReLU(c), driven by h·w."""
+class Critic(Stateful):
+    """One neuron that estimates value (Eqs. 13–15): v = ReLU(c), driven by h·w.
+
+    `weight` is [agents, inputs].
+    """
 
     weight: Tensor
 
-    def __init__(self, agents: int, features: int, settings: Settings) -> None:
+    @checked
+    def __init__(
+        self,
+        inputs: Count = 8192,
+        *,
+        agents: Count = 1,
+        dt: Positive = 0.1,
+        time_constant: Positive = 0.15,
+        noise: NonNegative = 0.0005,
+        start_noise: NonNegative = 0.0,
+        seed: Index = 0,
+        generator: torch.Generator | None = None,
+    ) -> None:
         super().__init__()
-        alpha = settings.dt / settings.membrane_time_constant
-        self.membrane = Membrane(agents, 1, alpha, settings.critic_noise, settings.start_noise)
-        self.register_per_agent("weight", torch.zeros(agents, features), "plastic")
+        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "critic")
+        self.membrane = Membrane(agents, 1, alpha, noise, start_noise, source)
+        self.register_per_agent("weight", torch.zeros(agents, inputs), "plastic")
 
-    def forward(self, features: Tensor, noise: Tensor, evaluating: Tensor) -> Tensor:
-        """Where `evaluating` is false the potential stays as it is and the value is 0."""
+    @torch.no_grad()
+    def forward(
+        self, features: Tensor, noise: Tensor | None = None, evaluating: Tensor | None = None
+    ) -> Tensor:
+        """`features` [agents, inputs] give the value [agents].
+
+        Where `evaluating` is false the potential stays as it is and the value is 0.
+        """
+        self._check("features", features, *self.weight.shape)
+        return self._respond((features * self.weight).sum(dim=1), noise, evaluating)
+
+    def _respond(self, drive: Tensor, noise: Tensor | None, evaluating: Tensor | None) -> Tensor:
+        if evaluating is None:
+            return self.membrane(drive[:, None], noise)[:, 0].relu()
+        self._check("evaluating", evaluating, len(drive))
         before = self.membrane.potential.clone()
-        after = self.membrane((features * self.weight).sum(dim=1, keepdim=True), noise)
+        after = self.membrane(drive[:, None], noise)
         after.copy_(torch.where(evaluating[:, None], after, before))
         return after[:, 0].relu() * evaluating

@@ -1,19 +1,29 @@
 """Cue cells."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from torchtdhl.circuit.component import Component, checked
+from torchtdhl.settings.values import (
+    Count,
+    Positive,
+)
 
 
-class CueCells(nn.Module):
+class CueCells(Component):
     """A one-hot code of the cue, times a gain."""
 
     preferred: Tensor
+    gain: Tensor
 
-    def __init__(self, cells: int, gain: float) -> None:
+    @checked
+    def __init__(self, cells: Count = 18, gain: Positive = 3.0) -> None:
         super().__init__()
-        self.gain = gain
+        self.units = cells
+        self.register_buffer("gain", torch.tensor(gain))
         self.register_buffer("preferred", torch.arange(1, cells + 1))
 
     def forward(self, cue: Tensor) -> Tensor:
-        """`cue` counts from 1, and is 0 while none is shown."""
+        """`cue` [agents] counts from 1, and is 0 while none is shown. Gives [agents, cells]."""
+        self._check_cue(cue, None, self.units)
         return (cue[:, None] == self.preferred) * self.gain

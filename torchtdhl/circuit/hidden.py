@@ -4,29 +4,50 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtdhl.population import Population, PopulationModule
-from torchtdhl.settings.schema import Settings
+from torchtdhl.circuit.activation import Activation
+from torchtdhl.circuit.component import Agents, Component, checked, numbered
+from torchtdhl.errors import InputError
+from torchtdhl.population import Population
+from torchtdhl.settings.values import (
+    ActivationName,
+    Count,
+    Index,
+    Number,
+    Positive,
+)
 
 # W_in is drawn in steps of this size, so that int16 holds it without loss.
 WEIGHT_GRID = 2.0**-15
 
 
-def draw_input_weights(population: Population, settings: Settings) -> Tensor:
+def draw_input_weights(
+    population: Population, inputs: int, units: int, excitatory: int | None, standardise: bool
+) -> Tensor:
     """W_in [agents, inputs, units]: uniform on [−1, 1], or with K excitatory inputs per unit."""
-    shape = (settings.inputs, settings.hidden_units)
+    if (excitatory or 0) > inputs:
+        raise InputError(f"excitatory_inputs = {excitatory}: should be at most inputs, {inputs}.")
+    shape = (inputs, units)
 
     def sample(rng: np.random.Generator) -> np.ndarray:
         # Raw bits are the one stream that NumPy promises never to change.
-        bits = rng.bit_generator.random_raw(shape[0] * shape[1] // 4 + 1).astype("<u8", copy=False)
-        levels = np.maximum(bits.view("<i2")[: shape[0] * shape[1]], -32767).reshape(shape)
-        if settings.excitatory_inputs is not None:
-            signs = np.where(np.arange(settings.inputs) < settings.excitatory_inputs, 1, -1)
+        bits = rng.bit_generator.random_raw(inputs * units // 4 + 1).astype("<u8", copy=False)
+        levels = np.maximum(bits.view("<i2")[: inputs * units], -32767).reshape(shape)
+        if excitatory is not None:
+            signs = np.where(np.arange(inputs) < excitatory, 1, -1)
             levels = np.abs(levels) * rng.permuted(np.broadcast_to(signs[:, None], shape), axis=0)
-        if settings.standardise_weights:
+        if standardise:
             return (levels - levels.mean()) / levels.std()
         return levels * np.float32(WEIGHT_GRID)
 
     return population.draw("input weights", sample)
+
+
+def as_activation(
+    activation: ActivationName | nn.Module, threshold: float, leak: float
+) -> nn.Module:
+    if isinstance(activation, str):
+        return Activation(activation, threshold, leak)
+    return activation.requires_grad_(False)
 
 
 def project(inputs: Tensor, weight: Tensor) -> Tensor:
@@ -41,21 +62,48 @@ class CopyLayer(nn.Module):
         super().__init__()
         self.copies = copies
 
+    def extra_repr(self) -> str:
+        return f"copies={self.copies}"
+
     def forward(self, inputs: Tensor) -> Tensor:
         return inputs.repeat(1, self.copies)
 
 
-class FeedforwardLayer(PopulationModule):
-    """A fixed random projection (Eqs. 19 and 20): h = A · φ(u·W_in)."""
+class FeedforwardLayer(Component):
+    """A fixed random projection (Eqs. 19 and 20): h = gain · φ(u·W_in).
+
+    `weight` is W_in, [agents, inputs, units]. `activation` is a name, as in the settings, or a
+    module. `agents` may also list agents of a run with this seed, whose weights it then has.
+    """
 
     weight: Tensor
 
-    def __init__(self, weight: Tensor, activation: nn.Module, gain: float = 1.0) -> None:
+    @checked
+    def __init__(
+        self,
+        inputs: Count = 67,
+        units: Count = 8192,
+        activation: ActivationName | nn.Module = "relu",
+        *,
+        agents: Agents = 1,
+        gain: Positive = 1.0,
+        threshold: Number = 3.0,
+        leak: Number = 0.2,
+        excitatory_inputs: Index | None = None,
+        standardise: bool = False,
+        seed: Index = 0,
+    ) -> None:
         super().__init__()
-        self.activation = activation
+        self.units = units
         self.gain = gain
+        self.activation = as_activation(activation, threshold, leak)
+        population = Population(seed, numbered(agents))
+        weight = draw_input_weights(population, inputs, units, excitatory_inputs, standardise)
         self.register_per_agent("weight", weight, "fixed")
 
+    @torch.no_grad()
     def forward(self, inputs: Tensor) -> Tensor:
+        """`inputs` [agents, inputs] give the rates [agents, units]."""
+        self._check("inputs", inputs, *self.weight.shape[:2])
         rates = self.activation(project(inputs, self.weight))
         return rates if self.gain == 1 else rates * self.gain

@@ -5,21 +5,65 @@ import math
 import torch
 from torch import Tensor
 
+from torchtdhl.errors import InputError
 from torchtdhl.population import PopulationModule
+from torchtdhl.randomness import stream_key
+
+
+def step_share(dt: float, time_constant: float) -> float:
+    """α = Δt/τ."""
+    if dt > time_constant:
+        raise InputError(f"dt = {dt:g}: should be at most time_constant, {time_constant:g} s.")
+    return dt / time_constant
+
+
+def noise_source(seed: int, generator: torch.Generator | None, purpose: str) -> torch.Generator:
+    """Modules that are given the same seed still draw different noise."""
+    if generator is not None:
+        return generator
+    return torch.Generator().manual_seed(stream_key(seed, None, "own noise", purpose) % 2**63)
 
 
 class Membrane(PopulationModule):
     """One Euler–Maruyama step (Eqs. 11, 15, 24, 28): x ← (1 − α)x + α(drive + σz/√α), α = Δt/τ."""
 
     potential: Tensor
+    noise_scale: Tensor
 
-    def __init__(self, agents: int, units: int, alpha: float, noise: float, start_noise: float):
+    def __init__(
+        self,
+        agents: int,
+        units: int,
+        alpha: float,
+        noise: float,
+        start_noise: float,
+        generator: torch.Generator,
+    ) -> None:
         super().__init__()
         self.units = units
         self.alpha = alpha
-        self.noise_scale = noise / math.sqrt(alpha)
         self.start_noise = start_noise
+        self.generator = generator
         self.register_per_agent("potential", torch.zeros(agents, units), "state")
+        self.register_per_agent("noise_scale", torch.zeros(agents, 1), "condition")
+        self.set_noise(slice(None), noise)
 
-    def forward(self, drive: Tensor, noise: Tensor) -> Tensor:
-        return self.potential.lerp_(drive.add(noise, alpha=self.noise_scale), self.alpha)
+    def set_noise(self, slot: int | slice, noise: float) -> None:
+        self.noise_scale[slot] = noise / math.sqrt(self.alpha)
+
+    def draw(self, rows: int) -> Tensor:
+        draws = torch.empty(rows, self.units, dtype=torch.float32, device=self.generator.device)
+        return draws.normal_(generator=self.generator).to(self.potential)
+
+    def start(self, slots: Tensor, noise: Tensor | None = None) -> None:
+        if self.start_noise:
+            draws = self.draw(len(slots)) if noise is None else noise
+            self.potential[slots] = self.start_noise * draws
+
+    def forward(self, drive: Tensor, noise: Tensor | None = None) -> Tensor:
+        if noise is None:
+            noise = self.draw(len(drive))
+        elif noise.shape != self.potential.shape:
+            wanted, found = list(self.potential.shape), list(noise.shape)
+            raise InputError(f"noise should be a tensor of shape {wanted}, not {found}.")
+        return self.potential.lerp_(drive.addcmul(noise, self.noise_scale), self.alpha)

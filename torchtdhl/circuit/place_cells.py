@@ -1,27 +1,79 @@
 """Place cells."""
 
+from typing import Annotated
+
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from torchtdhl.population import PopulationModule
+from torchtdhl.circuit.component import Component, checked
+from torchtdhl.settings.values import (
+    Count,
+    Positive,
+)
 
 
-class PlaceCells(PopulationModule):
-    """Gaussian fields on a square grid (Eq. 6): uᵢ = exp(−‖x − xᵢ‖² / 2σ²)."""
+class SpatialCells(Component):
+    """Cells whose rates depend on position alone."""
+
+    alive: Tensor
+
+    def __init__(self, agents: int, units: int, arena_size: float) -> None:
+        super().__init__()
+        self.units = units
+        self.arena_size = arena_size
+        self.register_per_agent("alive", torch.ones(agents, units), "condition")
+
+    @torch.no_grad()
+    def forward(self, position: Tensor, visible: Tensor | None = None) -> Tensor:
+        """`position` [agents, 2] in metres gives rates [agents, cells], or 0 where not `visible`.
+
+        A module of one agent takes any number of positions.
+        """
+        self._check("position", position, len(self.alive) if len(self.alive) > 1 else None, 2)
+        rates = self._rates(position) * self.alive
+        if visible is None:
+            return rates
+        self._check("visible", visible, len(position))
+        return rates * visible[:, None]
+
+    def _rates(self, position: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _remap(self, slot: int, order: Tensor) -> None:
+        """Give an agent's cell i the field that cell `order[i]` was made with."""
+        raise NotImplementedError
+
+
+class PlaceCells(SpatialCells):
+    """Gaussian fields on a square grid (Eq. 6): uᵢ = exp(−‖x − xᵢ‖² / 2σ²).
+
+    Cells are read like a page from the north-west. `width` is σ, by default the grid's spacing.
+    """
 
     grid: Tensor
     centres: Tensor
-    alive: Tensor
 
-    def __init__(self, agents: int, arena_size: float, per_side: int, width: float | None) -> None:
-        super().__init__()
-        self.width = width or arena_size / (per_side - 1)
+    @checked
+    def __init__(
+        self,
+        per_side: Annotated[Count, Field(ge=2)] = 7,
+        arena_size: Positive = 1.6,
+        width: Positive | None = None,
+        *,
+        agents: Count = 1,
+    ) -> None:
+        super().__init__(agents, per_side**2, arena_size)
+        self.spacing = arena_size / (per_side - 1)
+        self.width = width or self.spacing
         axis = torch.linspace(-arena_size / 2, arena_size / 2, per_side, dtype=torch.float64)
         grid = torch.stack(torch.meshgrid(axis, -axis, indexing="xy"), dim=-1).reshape(-1, 2)
         self.register_buffer("grid", grid.float())
         self.register_per_agent("centres", self.grid.repeat(agents, 1, 1), "condition")
-        self.register_per_agent("alive", torch.ones(agents, per_side**2), "condition")
 
-    def forward(self, position: Tensor, visible: Tensor) -> Tensor:
+    def _rates(self, position: Tensor) -> Tensor:
         distance_squared = (position[:, None, :] - self.centres).square().sum(-1)
-        return torch.exp(distance_squared * (-0.5 / self.width**2)) * self.alive * visible[:, None]
+        return torch.exp(distance_squared * (-0.5 / self.width**2))
+
+    def _remap(self, slot: int, order: Tensor) -> None:
+        self.centres[slot] = self.grid[order]

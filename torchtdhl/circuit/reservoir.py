@@ -1,61 +1,113 @@
 """The recurrent reservoir."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
-from torchtdhl.circuit.hidden import draw_input_weights, project
-from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.population import Population, PopulationModule
-from torchtdhl.randomness import generator
-from torchtdhl.settings.schema import Settings
+from torchtdhl import randomness
+from torchtdhl.circuit.component import Agents, Stateful, checked, numbered
+from torchtdhl.circuit.hidden import as_activation, draw_input_weights, project
+from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.population import Population
+from torchtdhl.settings.values import (
+    ActivationName,
+    Count,
+    Index,
+    NonNegative,
+    Number,
+    Positive,
+    Precision,
+)
 
 # On a CPU, W_rec times a few columns is about 30% faster in bands of rows than as one product.
 _ROWS_AT_ONCE = 64
 
 
-class Reservoir(PopulationModule):
-    """Eqs. 22–24: h = φ(x), with x driven by u·W_in + λ · tanh(x)·W_rec.
+def _draw_recurrent(out: Tensor, rng: np.random.Generator, density: float) -> None:
+    """A band at a time, so that there is never a second copy of the matrix."""
+    for band in out.split(_ROWS_AT_ONCE):
+        weights = rng.standard_normal(band.shape, dtype=np.float32)
+        weights /= math.sqrt(density * len(out))
+        band.copy_(torch.from_numpy(weights))
+    if density < 1:
+        for band in out.split(_ROWS_AT_ONCE):
+            band.mul_(torch.from_numpy(rng.random(band.shape, dtype=np.float32) < density))
 
-    `recurrent` is W_rec as [to, from], with a leading agent dimension unless it is shared.
+
+class Reservoir(Stateful):
+    """A recurrent layer (Eqs. 22–24): h = φ(x), with x driven by u·W_in + gain · tanh(x)·W_rec.
+
+    `recurrent` is W_rec as [to, from], with a leading agent dimension unless it is `shared`.
+    It takes 268 MB at 8192 units. The other arguments are as for `FeedforwardLayer`.
     """
 
     weight: Tensor
     recurrent: Tensor
 
-    def __init__(self, population: Population, settings: Settings, activation: nn.Module) -> None:
+    @checked
+    def __init__(
+        self,
+        inputs: Count = 67,
+        units: Count = 8192,
+        activation: ActivationName | nn.Module = "phi_a",
+        *,
+        agents: Agents = 1,
+        gain: NonNegative = 1.5,
+        connection_probability: Annotated[Positive, Field(le=1)] = 1.0,
+        shared: bool = True,
+        precision: Precision = "float32",
+        dt: Positive = 0.1,
+        time_constant: Positive = 0.15,
+        noise: NonNegative = 0.025,
+        start_noise: NonNegative = 0.0,
+        threshold: Number = 3.0,
+        leak: Number = 0.2,
+        excitatory_inputs: Index | None = None,
+        standardise: bool = False,
+        seed: Index = 0,
+        generator: torch.Generator | None = None,
+    ) -> None:
         super().__init__()
-        units, density = settings.hidden_units, settings.connection_probability
-        alpha = settings.dt / settings.membrane_time_constant
-        self.activation = activation
-        self.gain = settings.reservoir_gain
-        self.membrane = Membrane(
-            len(population), units, alpha, settings.reservoir_noise, settings.start_noise
-        )
-        self.register_per_agent("weight", draw_input_weights(population, settings), "fixed")
+        population = Population(seed, numbered(agents))
+        self.units = units
+        self.gain = gain
+        self.activation = as_activation(activation, threshold, leak)
+        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "reservoir")
+        self.membrane = Membrane(len(population), units, alpha, noise, start_noise, source)
+        weight = draw_input_weights(population, inputs, units, excitatory_inputs, standardise)
+        self.register_per_agent("weight", weight, "fixed")
 
-        def sample(rng: np.random.Generator) -> np.ndarray:
-            weights = rng.standard_normal((units, units), dtype=np.float32)
-            weights /= math.sqrt(density * units)
-            if density < 1:
-                weights *= rng.random((units, units), dtype=np.float32) < density
-            return weights
-
-        precision = getattr(torch, settings.reservoir_precision)
-        if settings.shared_reservoir:
-            shared = sample(generator(population.seed, None, "recurrent weights"))
-            self.register_buffer("recurrent", torch.from_numpy(shared).to(precision))
+        owners = [None] if shared else population.agents
+        recurrent = torch.empty(len(owners), units, units, dtype=getattr(torch, precision))
+        for matrix, owner in zip(recurrent, owners, strict=True):
+            rng = randomness.generator(seed, owner, "recurrent weights")
+            _draw_recurrent(matrix, rng, connection_probability)
+        if shared:
+            self.register_buffer("recurrent", recurrent[0])
         else:
-            own = population.draw("recurrent weights", sample).to(precision)
-            self.register_per_agent("recurrent", own, "fixed")
+            self.register_per_agent("recurrent", recurrent, "fixed")
 
-    def forward(self, inputs: Tensor, noise: Tensor, alive: Tensor) -> Tensor:
-        """Units that are not `alive` send nothing to the others."""
-        outgoing = (self.membrane.potential.tanh() * alive).to(self.recurrent.dtype)
-        drive = project(inputs, self.weight).add_(self._feedback(outgoing), alpha=self.gain)
-        return self.activation(self.membrane(drive, noise))
+    @torch.no_grad()
+    def forward(
+        self, inputs: Tensor, noise: Tensor | None = None, alive: Tensor | None = None
+    ) -> Tensor:
+        """`inputs` [agents, inputs] give the rates [agents, units].
+
+        Units where `alive`, of that shape, is 0 send nothing to the others.
+        """
+        self._check("inputs", inputs, *self.weight.shape[:2])
+        outgoing = self.membrane.potential.tanh()
+        if alive is not None:
+            self._check("alive", alive, *outgoing.shape)
+            outgoing = outgoing * alive
+        feedback = self._feedback(outgoing.to(self.recurrent.dtype))
+        drive = project(inputs, self.weight).add_(feedback, alpha=self.gain)
+        # A copy, as an activation may return its input or change it in place.
+        return self.activation(self.membrane(drive, noise).clone())
 
     def _feedback(self, outgoing: Tensor) -> Tensor:
         recurrent, units = self.recurrent, outgoing.shape[1]

@@ -23,3 +23,10 @@ def ring_weights(
     if not autapses:
         exponent.fill_diagonal_(-torch.inf)
     return (inhibition / units + excitation * exponent.softmax(dim=0)).float()
+
+
+def small_product(rates: Tensor, matrix: Tensor) -> Tensor:
+    """rates·matrix. Written out as a sum, a compiler can fuse it with its neighbours."""
+    if torch.compiler.is_compiling():
+        return (rates[:, :, None] * matrix).sum(dim=1)
+    return rates @ matrix

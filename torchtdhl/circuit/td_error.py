@@ -3,26 +3,51 @@
 import torch
 from torch import Tensor
 
-from torchtdhl.population import PopulationModule
+from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.settings.values import (
+    Count,
+    Positive,
+    Scheme,
+)
 
 
-class TDError(PopulationModule):
-    """The continuous TD error, per second.
+class TDError(Stateful):
+    """The continuous TD error, per second. `time_constant` is τ_g.
 
-    forward (Eq. 34):  δ = r + (v − (1 + Δt/τ_g)·v_prev) / Δt
-    backward (Eq. 32): δ = r + ((1 − Δt/τ_g)·v − v_prev) / Δt
+    - forward (Eq. 34): δ = r + (v − (1 + Δt/τ_g)·v_prev) / Δt
+    - backward (Eq. 32): δ = r + ((1 − Δt/τ_g)·v − v_prev) / Δt
     """
 
     previous_value: Tensor
+    value_gain: Tensor
+    previous_gain: Tensor
 
-    def __init__(self, agents: int, dt: float, time_constant: float, scheme: str) -> None:
+    @checked
+    def __init__(
+        self,
+        time_constant: Positive = 2.0,
+        scheme: Scheme = "forward",
+        *,
+        agents: Count = 1,
+        dt: Positive = 0.1,
+    ) -> None:
         super().__init__()
+        self.dt = dt
         self.backward = scheme == "backward"
-        self.value_gain = (1 - self.backward * dt / time_constant) / dt
-        self.previous_gain = (1 + (not self.backward) * dt / time_constant) / dt
         self.register_per_agent("previous_value", torch.zeros(agents), "state")
+        for name in ("value_gain", "previous_gain"):
+            self.register_per_agent(name, torch.zeros(agents), "condition")
+        self._set_time_constant(slice(None), time_constant)
 
+    def _set_time_constant(self, slot: int | slice, time_constant: float) -> None:
+        self.value_gain[slot] = (1 - self.backward * self.dt / time_constant) / self.dt
+        self.previous_gain[slot] = (1 + (not self.backward) * self.dt / time_constant) / self.dt
+
+    @torch.no_grad()
     def forward(self, value: Tensor, reward: Tensor) -> Tensor:
+        """`value` and the reward rate `reward`, each [agents], give δ [agents]."""
+        self._check("value", value, len(self.previous_value))
+        self._check("reward", reward, len(self.previous_value))
         error = reward + self.value_gain * value - self.previous_gain * self.previous_value
         self.previous_value.copy_(value)
         return error

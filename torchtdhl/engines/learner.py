@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.population import buffers_by_role
+from torchtdhl.circuit.stages import enter_stage, load_weights
 from torchtdhl.records import AgentRecord
+from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Schedule, Trial
 
 # Asked between blocks of steps. Once it is true an engine returns, and drops unfinished trials.
@@ -33,14 +32,13 @@ class Learner:
         """The first trial that is not finished."""
         return self.schedule[len(self.record.rows)]
 
-    def enter_stage(self, agent: Agent, slot: int) -> bool:
+    def enter_stage(self, settings: Settings, agent: Agent, slot: int) -> bool:
         """Give the slot the weights and lesions of the next trial's stage, if that is new."""
         stage = self.trial.stage
         if stage.name == self.entered_stage:
             return False
         self.entered_stage = stage.name
-        agent.enter_stage(slot, self.record.agent, stage)
+        enter_stage(agent, slot, settings, self.record.agent, stage)
         if (weights := self.record.starting_weights(stage)) is not None:
-            for name, buffer in buffers_by_role(agent, "plastic").items():
-                buffer[slot].copy_(torch.as_tensor(weights[name]))
+            load_weights(agent, slot, weights)
         return True

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.custom import PARTS, Parts, part_names
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import standard_arithmetic
 
 _MODELS = {"hidden_layer": ("nonlinear",), "activation": ("nonlinear", "reservoir")}
 
@@ -23,6 +24,7 @@ def split_parts(options: dict[str, Any]) -> tuple[dict[str, Any], Parts]:
     return rest, parts
 
 
+@standard_arithmetic()
 def check_parts(settings: Settings, parts: Parts) -> None:
     if not parts:
         return
@@ -34,11 +36,10 @@ def check_parts(settings: Settings, parts: Parts) -> None:
         ):
             raise InputError(f"Your own {name} does not apply to model {settings.model}.")
     # Three agents, as a mix-up of dimensions can pass unseen with one or two.
-    size, everyone = 3, torch.ones(3, dtype=torch.bool)
+    size = 3
     try:
-        agent = Agent(settings, list(range(size)), parts)
-        noise = torch.zeros(size, sum(agent.noise_sizes))
-        agent(torch.zeros(size, 2), everyone, everyone.long(), torch.zeros(size), everyone, noise)
+        agent = build_agent(settings, list(range(size)), parts)
+        agent(torch.zeros(size, 2), torch.ones(size, dtype=torch.int64), torch.zeros(size))
     except Exception as error:
         names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
         raise InputError(

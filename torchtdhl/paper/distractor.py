@@ -42,7 +42,7 @@ def distract(length_s: float, strength: float, runs: int = 30, seed: int = 0) ->
     cue = torch.arange(CUES).repeat(runs)
     other = (cue + shift) % CUES
 
-    bump = BumpAttractor(runs * CUES, settings)
+    bump = BumpAttractor(agents=runs * CUES)
     bump.membrane.potential.copy_(bump.membrane.start_noise * noise[:, 0])
     distraction = (other[:, None] + 1 == bump.preferred) * (strength * bump.drive)
     onset = round(ONSET_S / settings.dt)

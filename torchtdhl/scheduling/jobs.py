@@ -4,13 +4,13 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import torch
 
-from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.checksum import fixed_weight_checksums
+from torchtdhl.circuit.assembly import build_agent
+from torchtdhl.circuit.checksum import agent_checksums, fixed_weight_checksums
 from torchtdhl.circuit.custom import Parts
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
@@ -103,22 +103,13 @@ class Job:
             baseline = A2CEngine(self.settings, learners[0])
             learners[0].record.confirm_checksum(fixed_weight_checksums(1, baseline.network)[0])
             return baseline.run(stop)
-        agent = Agent(self.settings, [learner.record.agent for learner in learners], self.parts)
-        for learner, checksum in zip(learners, agent.checksums(), strict=True):
+        agent = build_agent(
+            self.settings, [learner.record.agent for learner in learners], self.parts
+        )
+        for learner, checksum in zip(learners, agent_checksums(agent), strict=True):
             learner.record.confirm_checksum(checksum)
         if self.settings.engine == "torch":
-            return TorchEngine(agent, learners, device=device).run(stop)
+            return TorchEngine(self.settings, agent, learners, device=device).run(stop)
         from torchtdhl.engines.fused.engine import FusedEngine
 
-        return FusedEngine(agent, learners).run(stop)
-
-
-@contextmanager
-def matmul_precision(tf32: bool) -> Iterator[None]:
-    """PyTorch keeps this for the whole process, so it is set around all jobs that share it."""
-    before = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("high" if tf32 else "highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(before)
+        return FusedEngine(self.settings, agent, learners).run(stop)

@@ -12,9 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from torchtdhl.errors import InputError
 from torchtdhl.records import AgentRecord
-from torchtdhl.scheduling.jobs import Hooks, Job, matmul_precision
+from torchtdhl.scheduling.jobs import Hooks, Job
 from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import standard_arithmetic
 
 Outcome = Future[list[AgentRecord]]
 
@@ -69,7 +70,7 @@ def local_pool(settings: Settings) -> Iterator[Pool]:
     # Queued jobs keep the cores busy while this thread saves and draws.
     pool = ThreadPool(lanes, queued=0 if batched else workers)
     threads_before = torch.get_num_threads()
-    with threadpool_limits(None if batched else 1, "blas"), matmul_precision(tf32):
+    with threadpool_limits(None if batched else 1, "blas"), standard_arithmetic(tf32):
         torch.set_num_threads(workers if batched else 1)
         try:
             yield pool
@@ -114,7 +115,7 @@ def _run_on_worker(parcel: _Parcel) -> list[AgentRecord]:
         torch.set_num_threads(1)
     # A worker that shares this process, or a job that is retried, must not see changed records.
     records = [record.snapshot() for record in parcel.job.records]
-    with matmul_precision(settings.tf32):
+    with standard_arithmetic(settings.tf32):
         return Job(settings, records, parcel.job.seconds, parcel.job.parts).run(device, Hooks())
 
 

@@ -66,7 +66,7 @@ def validated(options: Mapping[str, Any]) -> Settings:
     except ValidationError as error:
         # A misspelt key also makes the right one go missing, and is the better clue.
         first = min(error.errors(), key=lambda problem: problem["type"] == "missing")
-        raise InputError(_explain(first)) from None
+        raise InputError(explain(first)) from None
 
 
 def as_options(settings: Settings) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def _keys_of(table: str | None) -> list[str]:
     return [field.name for field in dataclasses.fields(_TABLES[table])]
 
 
-def _explain(problem: Mapping[str, Any]) -> str:
+def explain(problem: Mapping[str, Any]) -> str:
     location, kind = problem["loc"], problem["type"]
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     name = "".join(parts).lstrip(".")

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,11 @@ from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.tables import read_trials, trials_table
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torchtdhl.circuit.agent import Agent
 
 log = logging.getLogger("torchtdhl")
 TRIALS, SUMMARY, FIGURES = "trials.csv", "summary.json", "figures"
@@ -58,6 +63,19 @@ class Run:
         if not reached or not (weights := files.weights(agent, name)):
             raise InputError(f"Agent {agent} has no stored trial of stage {name!r}.")
         return weights
+
+    def agent(self, index: int = 0, stage: str | None = None, **modules: "nn.Module") -> "Agent":
+        """One agent as modules, with the weights and the lesions that it has at a stage's end.
+
+        Its buffers are named as in `weights`, and have a leading dimension of one agent. If the
+        run used your own modules, pass them again.
+        """
+        from torchtdhl.storage.rebuild import rebuild_agent
+
+        weights = self.weights(index, stage)
+        agent = rebuild_agent(self.path, self.settings, index, modules, self.stage(stage), weights)
+        agent.reset()
+        return agent
 
     def probe_steps(self, agent: int = 0) -> pd.DataFrame:
         """Every step of an agent's probe trials. x, y and reward are those after the move."""

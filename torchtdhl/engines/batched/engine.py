@@ -13,6 +13,7 @@ from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, NoiseStream, torch_noise
 from torchtdhl.population import buffers_by_role, keep_agents
 from torchtdhl.records import FinishedTrial, steps_from_ticks
+from torchtdhl.settings.schema import Settings
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94
@@ -28,14 +29,15 @@ class _Slot:
 class TorchEngine:
     def __init__(
         self,
+        settings: Settings,
         agent: Agent,
         learners: list[Learner],
         noise: NoiseSource | None = None,
         device: str = "cpu",
     ) -> None:
-        self.settings = agent.settings
+        self.settings = settings
         self.device = torch.device(device)
-        self.simulation = Simulation(agent).to(self.device)
+        self.simulation = Simulation(settings, agent).to(self.device)
         self._noise = noise or torch_noise(self.settings.seed, self.device)
         self._slots = [_Slot(learner) for learner in learners]
         self._graph_capture = self._capture()
@@ -73,7 +75,7 @@ class TorchEngine:
             return
         for index in indices:
             slot = self._slots[index]
-            slot.learner.enter_stage(self.simulation.agent, index)
+            slot.learner.enter_stage(self.settings, self.simulation.agent, index)
             slot.stream = self._noise(slot.learner.record.agent, slot.learner.trial)
             slot.stream(self.simulation.noise[index, :1])
         trials = [self._slots[index].learner.trial for index in indices]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.population import PopulationModule
 from torchtdhl.records import STEP_COLUMNS
+from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -22,19 +23,19 @@ class Simulation(PopulationModule):
     noise: Tensor
     ticks: Tensor
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, settings: Settings, agent: Agent) -> None:
         super().__init__()
         size = len(agent.started)
         self.agent = agent
-        self.world = World(size, agent.settings)
-        self.probe_plasticity = agent.settings.probe_plasticity
+        self.world = World(size, settings)
+        self.probe_plasticity = settings.probe_plasticity
         self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
         for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(STEP_COLUMNS) + 1)):
             self.register_per_agent(name, torch.zeros(size, BLOCK_STEPS, width), "condition")
 
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
         """Reset `slots`, whose first row of `noise` holds the draws to start from."""
-        self.agent.begin_trial(slots, self.noise[slots, 0])
+        self.agent._start(slots, self.noise[slots, 0])
         self.world.begin_trial(slots, trials)
         self.closing.index_fill_(0, slots, False)
 
@@ -44,7 +45,8 @@ class Simulation(PopulationModule):
         world = self.world
         was_running = world.running.clone()
         learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
-        response = self.agent(*world.observe(), world.reward, learning, noise)
+        position, place_visible, cue = world.observe()
+        response = self.agent(position, cue, world.reward, learning, place_visible, noise)
         world(response.displacement)
         if self.agent.td_error.backward:
             self.closing.copy_(was_running & ~world.running)

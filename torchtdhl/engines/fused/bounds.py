@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.senses import Senses
 
 _SAMPLES_PER_FIELD_WIDTH = 5
@@ -20,9 +21,10 @@ class DriveBounds:
     h²/8 · (max|f_xx| + max|f_yy|) of its bilinear interpolant, which the samples bound.
     """
 
-    def __init__(self, senses: Senses, weight: np.ndarray) -> None:
-        cells, settings = senses.place_cells, senses.settings
-        size, centres = settings.arena.size, cells.centres[0].numpy()
+    def __init__(self, senses: Senses, weight: np.ndarray, transient_cue: bool) -> None:
+        cells = senses.place_cells
+        assert isinstance(cells, PlaceCells)
+        size, centres = cells.arena_size, cells.centres[0].numpy()
         count = math.ceil(size / cells.width * _SAMPLES_PER_FIELD_WIDTH) + 1
         axis = np.linspace(-size / 2, size / 2, min(count, _MOST_SAMPLES_PER_SIDE))
         east, north = (np.exp(-0.5 * ((axis[:, None] - c) / cells.width) ** 2) for c in centres.T)
@@ -35,12 +37,11 @@ class DriveBounds:
             units = slice(start, start + _UNITS_AT_ONCE)
             sampled = rates @ from_place[:, units]
             lowest[units], highest[units] = sampled.min(axis=0), sampled.max(axis=0)
-        spacing = size / (settings.place_cells_per_side - 1)
-        between_samples = (axis[1] - axis[0]) ** 2 / 4 * _curvature(cells.width, spacing)
+        between_samples = (axis[1] - axis[0]) ** 2 / 4 * _curvature(cells.width, cells.spacing)
         slack = np.abs(from_place).max(axis=0) * (between_samples + _ROUNDING)
         self._lowest, self._highest = lowest - slack, highest + slack
-        self._from_cue = weight[len(centres) :] * senses.cue_cells.gain
-        self._transient = settings.transient_cue
+        self._from_cue = weight[len(centres) :] * float(senses.cue_cells.gain)
+        self._transient = transient_cue
 
     def under(self, cue: int) -> tuple[np.ndarray, np.ndarray]:
         from_cue = self._from_cue[cue - 1]

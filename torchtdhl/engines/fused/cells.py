@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchtdhl.circuit.membrane import Membrane
+from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import WIDTH, exp_of_negative
 from torchtdhl.engines.fused.compile import kernel
@@ -46,10 +47,11 @@ class Inputs(NamedTuple):
     listed: np.ndarray
 
 
-def neurons_of(membrane: Membrane | None, first_noise: int) -> Neurons:
+def neurons_of(membrane: Membrane | None, first_noise: int, slot: int) -> Neurons:
     if membrane is None:
         return Neurons(0, first_noise, ZERO, ZERO, ZERO, *aligned_zeros(3, 0))
-    constants = np.array([membrane.alpha, membrane.noise_scale, membrane.start_noise], np.float32)
+    noise_scale = float(membrane.noise_scale[slot])
+    constants = np.array([membrane.alpha, noise_scale, membrane.start_noise], np.float32)
     # Room for whole tiles and for whole strips.
     arrays = aligned_zeros(3, padded(membrane.units) + padded(1))
     return Neurons(membrane.units, first_noise, *constants, *arrays)
@@ -57,23 +59,24 @@ def neurons_of(membrane: Membrane | None, first_noise: int) -> Neurons:
 
 def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
     cells, bump = senses.place_cells, senses.bump
-    place_cells, size = len(cells.grid), padded(senses.settings.inputs)
+    assert isinstance(cells, PlaceCells)
+    place_cells, size = cells.units, padded(senses.units)
     fields = aligned_zeros(3, padded(place_cells, WIDTH))
     fields[:2, :place_cells] = cells.centres[slot].numpy().T
     fields[2, :place_cells] = cells.alive[slot].numpy()
     return Inputs(
         place_cells,
-        len(senses.cue_cells.preferred),
+        senses.cue_cells.units,
         fields,
         np.float32(-0.5 / cells.width**2),
         np.float32(senses.cue_cells.gain),
-        neurons_of(None if bump is None else bump.membrane, first_bump_noise),
+        neurons_of(None if bump is None else bump.membrane, first_bump_noise, slot),
         tiled(np.zeros((0, 0)) if bump is None else bump.lateral.numpy()),
         aligned_zeros(0) if bump is None else bump.alive[slot].numpy().copy(),
         np.float32(0 if bump is None else bump.drive),
         aligned_zeros(size),
         aligned_zeros(size),
-        np.zeros(size + padded(senses.settings.actor_units), dtype=np.uint32),
+        np.zeros(size, dtype=np.uint32),
     )
 
 

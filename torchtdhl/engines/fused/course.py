@@ -17,6 +17,7 @@ from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import NoiseSource
 from torchtdhl.records import FinishedTrial, steps_from_ticks
+from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -29,11 +30,12 @@ class Course:
     on where a run was interrupted.
     """
 
-    def __init__(self, agent: Agent, slot: int, learner: Learner, noise: NoiseSource) -> None:
-        self.settings = agent.settings
+    def __init__(
+        self, settings: Settings, agent: Agent, slot: int, learner: Learner, noise: NoiseSource
+    ) -> None:
+        self.settings = settings
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
         self._world = surroundings_of(World(1, self.settings))
-        self._heads = actor_critic_of(agent)
         self._weights = {
             "actor.weight": agent.actor.weight[slot].numpy(),
             "critic.weight": agent.critic.weight[slot].numpy(),
@@ -43,9 +45,10 @@ class Course:
         """None is a pause between blocks. A reservoir's feedback must be renewed in each."""
         learner, agent, record = self._learner, self._agent, self._learner.record
         while not learner.finished:
-            if learner.enter_stage(agent, self._slot):
+            if learner.enter_stage(self.settings, agent, self._slot):
+                self._heads = actor_critic_of(agent, self._slot)
                 self._inputs = inputs_of(agent.senses, sum(agent.noise_sizes[:2]), self._slot)
-                self._planner = Planner.of(agent, self._slot)
+                self._planner = Planner.of(self.settings, agent, self._slot)
                 self.reservoir = recurrence_of(agent, self._slot)
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
@@ -67,10 +70,10 @@ class Course:
         assert isinstance(agent.actor_rule, ThreeFactorRule)
         assert isinstance(agent.critic_rule, TwoFactorRule)
         learning = not trial.probe or self.settings.probe_plasticity
-        actor, critic = bool(agent.actor_plastic[slot]), bool(agent.critic_plastic[slot])
+        actor, critic = float(agent.actor_plasticity[slot]), float(agent.critic_plasticity[slot])
         return (
-            np.float32(agent.actor_rule.step_size * (learning and actor)),
-            np.float32(agent.critic_rule.step_size * (learning and critic)),
+            np.float32(agent.actor_rule.step_size * learning * actor),
+            np.float32(agent.critic_rule.step_size * learning * critic),
         )
 
     def _run_leg(self, trials: list[Trial]) -> Generator[None, None, list[np.ndarray] | None]:

@@ -9,18 +9,25 @@ from torchtdhl.engines.fused.feedback import Feedback
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.records import FinishedTrial
+from torchtdhl.settings.schema import Settings
 
 
 class FusedEngine:
     """It takes one agent, or several that share a reservoir's W_rec."""
 
     def __init__(
-        self, agent: Agent, learners: list[Learner], noise: NoiseSource | None = None
+        self,
+        settings: Settings,
+        agent: Agent,
+        learners: list[Learner],
+        noise: NoiseSource | None = None,
     ) -> None:
-        hidden, noise = agent.hidden, noise or numpy_noise(agent.settings.seed)
+        hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
         self._feedback = Feedback(hidden.recurrent) if isinstance(hidden, Reservoir) else None
         assert self._feedback or len(learners) == 1
-        self._courses = [Course(agent, slot, own, noise) for slot, own in enumerate(learners)]
+        self._courses = [
+            Course(settings, agent, slot, own, noise) for slot, own in enumerate(learners)
+        ]
 
     def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
         working = {course: course.run() for course in self._courses}

@@ -39,6 +39,7 @@ class ActorCritic(NamedTuple):
     actor: Neurons
     lateral: np.ndarray
     lateral_drive: np.ndarray
+    listed: np.ndarray
     moves: np.ndarray
     critic: Neurons
     backward: bool
@@ -56,19 +57,20 @@ class Synapses(NamedTuple):
     rates: np.ndarray
 
 
-def actor_critic_of(agent: Agent) -> ActorCritic:
+def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
     units = agent.actor.membrane.units
     moves = aligned_zeros(2, padded(units))
     moves[:, :units] = agent.actor.moves.numpy().T
     return ActorCritic(
-        neurons_of(agent.actor.membrane, 0),
+        neurons_of(agent.actor.membrane, 0, slot),
         tiled(agent.actor.lateral.numpy()),
         aligned_zeros(padded(units)),
+        np.zeros(padded(units), dtype=np.uint32),
         moves,
-        neurons_of(agent.critic.membrane, units),
+        neurons_of(agent.critic.membrane, units, slot),
         agent.td_error.backward,
-        np.float32(agent.td_error.value_gain),
-        np.float32(agent.td_error.previous_gain),
+        np.float32(agent.td_error.value_gain[slot]),
+        np.float32(agent.td_error.previous_gain[slot]),
     )
 
 
@@ -82,9 +84,9 @@ def _begin_trial(inputs: Inputs, heads: ActorCritic, synapses: Synapses, noise: 
 
 
 @kernel
-def _step_actor(heads: ActorCritic, listed: np.ndarray, noise: np.ndarray) -> None:
+def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
     """`Actor.forward`, once the feedforward drive is in place."""
-    actor = heads.actor
+    actor, listed = heads.actor, heads.listed
     rows = listed[: list_nonzero(actor.rates, actor.units, listed)]
     project(heads.lateral, 1.0, actor.rates, rows, heads.lateral_drive)
     for unit in range(actor.units):
@@ -136,7 +138,7 @@ def run_steps(
                 synapses.actor, previous, actor.rates, change, features, actor.drive
             )
 
-        _step_actor(heads, inputs.listed, draws)
+        _step_actor(heads, draws)
         step_bump(inputs, cue, draws)
         move_x, move_y = dot(heads.moves[0], actor.rates), dot(heads.moves[1], actor.rates)
         was_running = trial.running

@@ -24,6 +24,7 @@ from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import ACTIVATIONS
 from torchtdhl.engines.fused.bounds import DriveBounds
 from torchtdhl.engines.fused.layers import STRIP, TILE, Features, aligned_zeros, padded, tiled
+from torchtdhl.settings.schema import Settings
 
 # These pass a drive above their threshold unchanged.
 _RECTIFIERS = ("relu", "leaky_relu", "elu", "phi_a", "phi_b")
@@ -95,32 +96,49 @@ class Planner:
     """Plans for one agent in one stage, each made when it is first needed."""
 
     def __init__(
-        self, senses: Senses, weight: np.ndarray, activation: Activation, alive: np.ndarray
+        self,
+        settings: Settings,
+        senses: Senses,
+        weight: np.ndarray,
+        activation: Activation,
+        alive: np.ndarray,
     ) -> None:
-        self._senses = senses
+        self._settings, self._senses = settings, senses
         self._weight = weight
         self._activation = activation
         self._alive = alive.astype(bool)
         self._plans: dict[frozenset[int], Plan] = {}
         # A reservoir's units have a memory, so none can be dropped or collapsed.
-        feedforward = senses.settings.model != "reservoir"
+        feedforward = settings.model != "reservoir"
         self.all_linear = activation.name == "linear" and feedforward
         self._has_floor = activation.name == "phi_b" and activation.threshold != 0 and feedforward
         # A bump's rates have no useful bound.
         self._by_cue = activation.name in _RECTIFIERS and senses.bump is None and feedforward
 
     @classmethod
-    def of(cls, agent: Agent, slot: int = 0) -> "Planner":
+    def of(cls, settings: Settings, agent: Agent, slot: int = 0) -> "Planner":
         senses, hidden, alive = agent.senses, agent.hidden, agent.hidden_alive[slot].numpy()
         if isinstance(hidden, Reservoir):
             assert isinstance(hidden.activation, Activation)
-            return cls(senses, hidden.weight[slot].numpy(), hidden.activation, np.ones_like(alive))
+            return cls(
+                settings,
+                senses,
+                hidden.weight[slot].numpy(),
+                hidden.activation,
+                np.ones_like(alive),
+            )
         if isinstance(hidden, FeedforwardLayer):
             assert isinstance(hidden.activation, Activation)
             assert hidden.gain == 1 or hidden.activation.name == "linear"
-            return cls(senses, hidden.weight[slot].numpy() * hidden.gain, hidden.activation, alive)
-        copies = hidden(torch.eye(senses.settings.inputs)).numpy()
-        return cls(senses, copies, Activation("linear"), alive)
+            return cls(
+                settings,
+                senses,
+                hidden.weight[slot].numpy() * hidden.gain,
+                hidden.activation,
+                alive,
+            )
+        copies = hidden(torch.eye(settings.inputs)).numpy()
+        return cls(settings, senses, copies, Activation("linear"), alive)
 
     def plan(self, *cues: int) -> Plan:
         """For trials with these cues. Only an all-linear layer takes several."""
@@ -131,7 +149,7 @@ class Planner:
 
     @cached_property
     def _bounds(self) -> DriveBounds:
-        return DriveBounds(self._senses, self._weight)
+        return DriveBounds(self._senses, self._weight, self._settings.transient_cue)
 
     @cached_property
     def _levels(self) -> np.ndarray | None:
@@ -161,8 +179,8 @@ class Planner:
             # Units that fire about as often sit together, so fewer idle rows enter the cache.
             midpoints = np.add(*self._bounds.under(cue))[nonlinear]
             nonlinear = nonlinear[np.argsort(midpoints, kind="stable")]
-        for unseen in set(range(1, self._senses.settings.cue_cells + 1)) - cues:
-            matrix[len(self._senses.place_cells.grid) + unseen - 1] = 0
+        for unseen in set(range(1, self._settings.cue_cells + 1)) - cues:
+            matrix[self._senses.place_cells.units + unseen - 1] = 0
         basis = _orthonormal_basis(matrix)
         levels = self._levels if len(nonlinear) else None
         no_units = self._weight[:, :0]

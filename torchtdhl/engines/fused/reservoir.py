@@ -24,8 +24,8 @@ class Recurrence(NamedTuple):
 
 def recurrence_of(agent: Agent, slot: int) -> Recurrence:
     if not isinstance(agent.hidden, Reservoir):
-        return Recurrence(neurons_of(None, 0), ZERO, *aligned_zeros(3, 0))
-    neurons = neurons_of(agent.hidden.membrane, sum(agent.noise_sizes[:3]))
+        return Recurrence(neurons_of(None, 0, slot), ZERO, *aligned_zeros(3, 0))
+    neurons = neurons_of(agent.hidden.membrane, sum(agent.noise_sizes[:3]), slot)
     arrays = aligned_zeros(3, padded(neurons.units))
     arrays[0, : neurons.units] = agent.hidden_alive[slot].numpy()
     return Recurrence(neurons, np.float32(agent.hidden.gain), *arrays)

@@ -1,0 +1,98 @@
+"""What the public modules share: checked arguments, a repr that shows them, and reset()."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, TypeVar
+
+import torch
+from pydantic import ConfigDict, Field, ValidationError, validate_call
+from torch import Tensor
+
+from torchtdhl.circuit.membrane import Membrane
+from torchtdhl.errors import InputError
+from torchtdhl.population import PopulationModule, buffers_by_role, zero_states
+from torchtdhl.settings.validation import explain
+from torchtdhl.settings.values import Count, Index
+from torchtdhl.torch_state import standard_tensors
+
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+# A number of agents, or which agents of a larger population they are.
+Agents = Count | Annotated[Sequence[Index], Field(min_length=1)]
+# Which rows of a population: all of them if None.
+Rows = Tensor | Sequence[int] | int | None
+
+
+def numbered(agents: int | Sequence[int]) -> tuple[int, ...]:
+    return tuple(range(agents) if isinstance(agents, int) else agents)
+
+
+def checked(constructor: Constructor) -> Constructor:
+    """Hold a constructor's arguments to their annotations, and keep them for the repr."""
+    signature = inspect.signature(constructor)
+    config = ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True)
+    validating = validate_call(config=config)(constructor)
+
+    @functools.wraps(constructor)
+    def construct(self: "Component", *arguments: Any, **keywords: Any) -> None:
+        bound = signature.bind(self, *arguments, **keywords)
+        try:
+            with standard_tensors():
+                validating(self, **dict(list(bound.arguments.items())[1:]))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            reason = explain({**problem, "loc": problem["loc"][:1]})
+            raise InputError(f"{type(self).__name__}: {reason}") from None
+        bound.apply_defaults()
+        self._shown = {
+            name: value
+            for name, value in bound.arguments.items()
+            if isinstance(value, int | float | str | list | tuple | range)
+        } | self._shown
+
+    return construct  # type: ignore[return-value]
+
+
+class Component(PopulationModule):
+    def __init__(self, **shown: Any) -> None:
+        """`shown` is printed in place of the constructor's arguments of the same names."""
+        super().__init__()
+        self._shown = shown
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._shown.items())
+
+    def _check(self, name: str, values: Any, *shape: int | None) -> None:
+        """A size of None stands for any."""
+        if isinstance(values, Tensor) and values.dim() == len(shape):
+            sizes = zip(shape, values.shape, strict=True)
+            if all(wanted is None or wanted == size for wanted, size in sizes):
+                return
+        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        wanted = ", ".join("any" if size is None else str(size) for size in shape)
+        raise InputError(
+            f"{type(self).__name__}: {name} should be a tensor of shape [{wanted}], not {found}."
+        )
+
+    def _check_cue(self, cue: Tensor, agents: int | None, cues: int) -> None:
+        """Values are looked at only on the CPU, where that makes no device wait."""
+        self._check("cue", cue, agents)
+        if cue.is_cpu and not torch.compiler.is_compiling():
+            for number in set(cue.tolist()).difference(range(cues + 1)):
+                raise InputError(f"{type(self).__name__}: cue = {number}: should be 0 to {cues}.")
+
+
+class Stateful(Component):
+    def reset(self, agents: Rows = None) -> None:
+        """Start a trial, for all agents or for the given rows. Weights are kept."""
+        size = len(next(iter(buffers_by_role(self, "state").values())))
+        rows = torch.arange(size, device="cpu")
+        try:
+            rows = rows if agents is None else rows[torch.as_tensor(agents, device="cpu")].view(-1)
+        except IndexError:
+            raise InputError(f"agents = {agents!r}: should be rows from 0 to {size - 1}.") from None
+        zero_states(self, rows)
+        for module in self.modules():
+            if isinstance(module, Membrane):
+                module.start(rows)

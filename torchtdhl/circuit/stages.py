@@ -1,0 +1,57 @@
+"""What a stage does to one agent of a population: lesions, remapping and its own settings."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.senses import Senses
+from torchtdhl.population import buffers_by_role
+from torchtdhl.randomness import generator
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
+
+
+def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
+    """`agent` is the number, in the run, of the one in row `slot`."""
+    lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
+    module.actor_plasticity[slot] = "actor" not in stage.freeze
+    module.critic_plasticity[slot] = "critic" not in stage.freeze
+
+
+def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:
+    for name, buffer in buffers_by_role(module, "plastic").items():
+        buffer[slot].copy_(torch.as_tensor(weights[name], device=buffer.device))
+
+
+def lesion(
+    senses: Senses, hidden_alive: Tensor, slot: int, settings: Settings, agent: int, stage: Stage
+) -> None:
+    seed, cells = settings.seed, senses.place_cells
+    _silence(hidden_alive[slot], stage.silence.hidden, seed, agent, "hidden")
+    _silence(cells.alive[slot], stage.silence.place_cells, seed, agent, "place cells")
+    if senses.bump is not None:
+        _silence(senses.bump.alive[slot], stage.silence.bump, seed, agent, "bump")
+    order = np.arange(cells.units)
+    if (remapped_in := _latest_remap(settings, stage)) is not None:
+        generator(seed, agent, "remap", remapped_in).shuffle(order)
+    cells._remap(slot, torch.from_numpy(order).to(cells.alive.device))
+
+
+def _silence(alive: Tensor, share: float, seed: int, agent: int, group: str) -> None:
+    """Zero a share of one agent's `alive`. A larger share includes every smaller one."""
+    mask = np.ones(len(alive), dtype=np.float32)
+    if share:
+        order = generator(seed, agent, "silence", group).permutation(len(mask))
+        mask[order[: round(share * len(mask))]] = 0
+    alive.copy_(torch.from_numpy(mask))
+
+
+def _latest_remap(settings: Settings, stage: Stage) -> str | None:
+    """A remapping lasts into the stages that follow, as their weights were learned on it."""
+    stages = {stage.name: stage for stage in settings.stages}
+    while not stage.remap and stage.after is not None:
+        stage = stages[stage.after]
+    return stage.name if stage.remap else None

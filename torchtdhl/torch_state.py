@@ -1,0 +1,83 @@
+"""Keep the host program's PyTorch settings out of our results, and ours out of its own."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+
+class _Override:
+    """A process-wide setting that the first thread in replaces, and the last one out restores."""
+
+    def __init__(self, read: Callable[[], Any], write: Callable[[Any], object]) -> None:
+        self._read, self._write = read, write
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self, value: Any) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._before = self._read()
+                self._write(value)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._write(self._before)
+
+
+def _matmul_backends() -> list[Any]:
+    """Since PyTorch 2.9 each has its own precision, and the older getter fails once one is set."""
+    if not hasattr(torch.backends, "fp32_precision"):
+        return []
+    return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+
+
+def _read_precision() -> list[str]:
+    precisions = [backend.fp32_precision for backend in _matmul_backends()]
+    return precisions or [torch.get_float32_matmul_precision()]
+
+
+def _write_precision(precisions: list[str]) -> None:
+    if not (backends := _matmul_backends()):
+        torch.set_float32_matmul_precision(precisions[0])
+    for backend, precision in zip(backends, precisions, strict=False):
+        # At "none" a backend follows PyTorch's general setting, and goes on following it.
+        backend.fp32_precision = "none"
+        if backend.fp32_precision != precision:
+            backend.fp32_precision = precision
+
+
+_default_dtype = _Override(torch.get_default_dtype, torch.set_default_dtype)
+_precision = _Override(_read_precision, _write_precision)
+
+
+@contextmanager
+def standard_tensors() -> Iterator[None]:
+    """New tensors are float32, on the CPU and fit to be changed in place."""
+    with ExitStack() as stack:
+        stack.enter_context(_default_dtype(torch.float32))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@contextmanager
+def standard_arithmetic(tf32: bool = False) -> Iterator[None]:
+    """Also matrix products in full float32, unless `tf32` allows less on CUDA."""
+    if _matmul_backends():
+        wanted = ["tf32" if tf32 else "ieee", "ieee"]
+    else:
+        wanted = ["high" if tf32 else "highest"]
+    with standard_tensors(), _precision(wanted):
+        yield
