@@ -8,7 +8,7 @@ PORT ?= 6006
 
 OPTIONS = $(if $(AGENTS),--agents $(AGENTS)) $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
 TRAIN_OPTIONS = $(if $(MODEL),--model $(MODEL)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
-TASKS := 1pa displaced 6pa 16pa 6pa-transient schema
+TASKS := 1pa displaced 6pa 16pa 6pa-transient schema water-maze dmp t-maze
 TRAIN_TARGETS := $(addprefix train-,$(TASKS))
 
 .PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench api

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -11,6 +12,7 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
+EVERY_KEY = Path(__file__).parents[1] / "examples" / "every-key.toml"
 SMALL = {"agents": 2, "sessions": 2, "max_time": 8, "probe_time": 3, "goal_radius": 0.15}
 QUIET = {"quiet": True, "figures": False, "tensorboard": False, "device": "cpu"}
 

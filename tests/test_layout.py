@@ -18,7 +18,7 @@ ORDER = [
 # Each adapter at the edge may import up to one part, and is imported only by those listed.
 EDGE = {
     "a2c": ("engines", {"scheduling"}),
-    "gym": ("world", set()),
+    "gym": ("plots", set()),
     "nwb": ("storage", {"experiments", "cli"}),
     "examples": ("circuit", set()),
 }

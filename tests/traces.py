@@ -11,7 +11,7 @@ from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.learner import Learner
 from torchtdhl.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.settings.resolve import resolve
-from torchtdhl.world.protocol import Trial
+from torchtdhl.world.protocol import Schedule, Target
 
 FOLDER = Path(os.environ.get("TORCHTDHL_TRACES") or Path(__file__).parent / "data" / "traces")
 TRACES = sorted(FOLDER.glob("*.npz"))
@@ -77,8 +77,14 @@ def check_trace(path, make_engine):
     if "w_rec" in trace:
         agent.hidden.recurrent.copy_(torch.from_numpy(trace["w_rec"]).T)
     plan = zip(trace["trial_cue"], trace["trial_start"], trace["trial_target"], strict=True)
+    first = Schedule(settings, 0)[0]
     schedule = [
-        Trial(settings.stages[0], 1, number, int(cue) + 1, tuple(start), tuple(goal), False)
+        first._replace(
+            number=number,
+            cue=int(cue) + 1,
+            start=tuple(start),
+            targets=(Target(1, int(cue) + 1, tuple(goal), True, *[settings.reward] * 2),),
+        )
         for number, (cue, start, goal) in enumerate(plan, start=1)
     ]
     learner = Learner(AgentRecord(0), schedule)

@@ -13,7 +13,8 @@ from torchtdhl.errors import InputError
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.validation import stage_named, suggestion
-from torchtdhl.world.protocol import Trial
+from torchtdhl.torch_state import standard_tensors
+from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.world import World
 
 __all__: list[str] = []
@@ -22,7 +23,9 @@ _TASK_SETTINGS = (
     *("arena", "stages", "landmarks", "dt", "max_time", "goal_radius", "transient_cue"),
     *("cue_duration", "reward", "reward_rise", "reward_decay", "reward_consumed"),
     *("place_cells_per_side", "place_field_width", "cue_cells", "cue_gain"),
+    *("whole_move", "max_speed"),
 )
+_USUAL_BOUND = 1.0
 
 
 class NavigationEnv(gymnasium.Env):
@@ -31,51 +34,94 @@ class NavigationEnv(gymnasium.Env):
     The observation is [place cells, cue cells]. The action is a velocity (east, north) in m/s.
     """
 
-    def __init__(self, task: str = "6pa", stage: str | None = None, **options: Any) -> None:
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    @standard_tensors()
+    def __init__(
+        self,
+        task: str = "6pa",
+        stage: str | None = None,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
         for name in options.keys() - set(_TASK_SETTINGS):
             raise InputError(
                 f"{name} is no setting of an environment. {suggestion(name, _TASK_SETTINGS)}"
             )
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f"render_mode = {render_mode!r}: should be 'rgb_array' or None.")
         self._settings = settings = resolve({"task": task, **options})
         self._stage = settings.stages[0] if stage is None else stage_named(settings, stage)
         self._world = World(1, settings)
+        self._world.arena.enter_stage(0, settings.in_stage(self._stage))
         self._senses = build_senses(replace(settings, bump=False), 1)
+        self._episodes = 0
+        self._path: list[np.ndarray] = []
+        self.render_mode = render_mode
+        self.metadata = self.metadata | {"render_fps": max(1, round(1 / settings.dt))}
         highest = [1.0] * self._senses.place_cells.units + [settings.cue_gain] * settings.cue_cells
         self.observation_space = spaces.Box(0.0, np.array(highest, dtype=np.float32))
-        self.action_space = spaces.Box(-1.0, 1.0, (2,), np.float32)
+        bound = settings.max_speed or _USUAL_BOUND
+        self.action_space = spaces.Box(-bound, bound, (2,), np.float32)
 
+    @standard_tensors()
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Draws a cue and a start point. `options={"cue": 2}` chooses the cue."""
+        """Draws a cue and a start point. `options={"cue": 2}` chooses the cue.
+
+        A seed begins a new animal's first session, and the episodes after it count as its trials.
+        """
         super().reset(seed=seed)
-        arena, goals = self._settings.arena, {goal.cue: goal for goal in self._stage.goals}
-        cue = (options or {}).get("cue", int(self.np_random.choice(list(goals))))
-        if cue not in goals:
-            raise InputError(f"cue = {cue!r}: should be one of {list(goals)}.")
-        start = arena.start_points[self.np_random.integers(len(arena.start_points))]
-        trial = Trial(self._stage, 1, 1, cue, start, goals[cue].location(arena), probe=False)
-        self._world.begin_trial(torch.tensor([0]), [trial])
+        cues = self._stage.cues
+        cue = (options or {}).get("cue", int(self.np_random.choice(cues)))
+        if cue not in cues:
+            raise InputError(f"cue = {cue!r}: should be one of {cues}.")
+        if seed is not None or not self._episodes:
+            self._animal = int(self.np_random.integers(2**62)) if seed is None else seed
+            self._episodes = 0
+        session, within = divmod(self._episodes, self._stage.trials_per_session)
+        self._episodes += 1
+        trial = draw_session(self._settings, self._animal, self._stage, session + 1)[within]
+        arena, start = trial.settings.arena, trial.start
+        if arena.start_order == "random":
+            start = arena.start_points[self.np_random.integers(len(arena.start_points))]
+        self._trial, self._path = trial._replace(cue=cue, start=start, probe=False), []
+        self._world.begin_trial(torch.tensor([0]), [self._trial])
         return self._observe()
 
+    @standard_tensors()
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         velocity, world = np.asarray(action, dtype=np.float32), self._world
         if velocity.shape != (2,) or not np.isfinite(velocity).all():
             raise InputError(f"action = {action!r}: should be two finite numbers.")
         if not world.running:
             raise gymnasium.error.ResetNeeded("The trial is over: call reset().")
-        world(torch.from_numpy(velocity.clip(-1, 1))[None] * self._settings.dt)
-        consumed = int(world.reward_steps) == len(world.reward_course) - 1
-        observation, info = self._observe()
+        if self._settings.max_speed is None:
+            velocity = velocity.clip(-_USUAL_BOUND, _USUAL_BOUND)
+        world(torch.tensor(velocity)[None] * self._settings.dt)
+        consumed, (observation, info) = bool(world.consumed), self._observe()
         reward = float(world.reward) * self._settings.dt
         return observation, reward, consumed, not (consumed or bool(world.running)), info
 
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if not self._path:
+            raise gymnasium.error.ResetNeeded("There is no trial to show: call reset().")
+        from torchtdhl.plots.arena import trial_picture
+
+        return trial_picture(self._trial, np.array(self._path))
+
     def _observe(self) -> tuple[np.ndarray, dict[str, Any]]:
         position, place_visible, cue = self._world.observe()
-        rates = self._senses(position, place_visible, cue)
-        return rates[0].numpy(), {
-            "position": position[0].numpy().copy(),
-            "cue": int(self._world.cue),
+        self._path.append(position[0].numpy().copy())
+        reached = int(self._world.reached)
+        return self._senses(position, place_visible, cue)[0].numpy(), {
+            "position": self._path[-1].copy(),
+            "cue": self._trial.cue,
+            "goal": self._trial.live[abs(reached) - 1].number if reached else 0,
+            "guided": reached < 0,
         }
 
 

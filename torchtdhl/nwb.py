@@ -37,7 +37,7 @@ _COLUMNS = {
     "trial": "trial within the session, from 1",
     "cue": "cue, from 1",
     "probe": "1 in a probe trial",
-    "rewarded": "1 if the reward was reached",
+    "rewarded": "1 if a positive reward was paid",
     "steps": "time steps taken",
     "latency_s": "time to reach the goal, or the limit; NaN in probes (s)",
     "duration_s": "length of the trial (s)",
@@ -48,6 +48,12 @@ _COLUMNS = {
     "mean_abs_td_error": "mean absolute TD error (1/s)",
     "actor_weight_norm": "Euclidean norm of the actor's weights, at a session's end",
     "critic_weight_norm": "Euclidean norm of the critic's weights, at a session's end",
+    "goal": "the goal reached, from 1 in the stage's list; NaN if none",
+    "goal_x": "that goal, east of the centre (m)",
+    "goal_y": "that goal, north of the centre (m)",
+    "reward": "the amount that it paid",
+    "guided": "1 if the agent ran out of time and was put on the goal",
+    "path_length_m": "distance moved (m)",
 }
 
 

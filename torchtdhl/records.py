@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.geometry import near_and_in_sight
 from torchtdhl.settings.task import Stage
 from torchtdhl.world.protocol import Trial
 
 # The columns of a trial's steps. Position and reward are those after the move.
 STEP_COLUMNS = ("x", "y", "move_x", "move_y", "value", "td_error", "reward")
 POSITION, MOVE, VALUE, TD_ERROR, REWARD = slice(0, 2), slice(2, 4), 4, 5, 6
+# Engines add `World.reached`, which is not stored.
+TICK_COLUMNS, REACHED = (*STEP_COLUMNS, "reached"), 7
 
 # Plastic weights by buffer name: arrays, or tensors that have not left their device yet.
 Weights = dict[str, Any]
@@ -38,6 +40,13 @@ class TrialRow(NamedTuple):
     mean_abs_td_error: float
     actor_weight_norm: float
     critic_weight_norm: float
+    # Since format 2. Whole numbers among them are floats, as they can be empty.
+    goal: float = math.nan
+    goal_x: float = math.nan
+    goal_y: float = math.nan
+    reward: float = math.nan
+    guided: float = math.nan
+    path_length_m: float = math.nan
 
 
 class FinishedTrial(NamedTuple):
@@ -48,11 +57,11 @@ class FinishedTrial(NamedTuple):
 
 @dataclass
 class AgentRecord:
-    """`probes` is keyed by row, and `weights` by stage: its last ones, or its latest so far."""
+    """`steps` is keyed by row, and `weights` by stage: its last ones, or its latest so far."""
 
     agent: int
     rows: list[TrialRow] = field(default_factory=list)
-    probes: dict[int, np.ndarray] = field(default_factory=dict)
+    steps: dict[int, np.ndarray] = field(default_factory=dict)
     weights: dict[str, Weights] = field(default_factory=dict)
     diverged: bool = False
     checksum: str = ""
@@ -72,7 +81,7 @@ class AgentRecord:
             )
         self.checksum = checksum
 
-    def add(self, settings: Settings, trial: Trial, steps: np.ndarray, weights: Weights) -> None:
+    def add(self, trial: Trial, steps: np.ndarray, weights: Weights) -> None:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
         norms = [math.nan, math.nan]
         if trial.ends_session:
@@ -85,9 +94,9 @@ class AgentRecord:
         if not np.isfinite(steps).all() or (trial.ends_session and not np.isfinite(norms).all()):
             self.diverged = True
             return
-        if trial.probe:
-            self.probes[len(self.rows)] = steps.copy()
-        self.rows.append(_measure(settings, trial, steps, *norms))
+        if trial.probe or trial.session in trial.stage.record:
+            self.steps[len(self.rows)] = steps[:, :REACHED].copy()
+        self.rows.append(_measure(trial, steps, *norms))
         self.weights[trial.stage.name] = weights
 
     def snapshot(self) -> "AgentRecord":
@@ -96,7 +105,7 @@ class AgentRecord:
             stage: {name: np.array(_on_host(values), order="C") for name, values in own.items()}
             for stage, own in self.weights.items()
         }
-        copies = {"rows": list(self.rows), "probes": dict(self.probes), "weights": weights}
+        copies = {"rows": list(self.rows), "steps": dict(self.steps), "weights": weights}
         return AgentRecord(**{**vars(self), **copies})
 
 
@@ -113,30 +122,40 @@ def _on_host(values: Any) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.cpu().numpy()
 
 
-def _measure(
-    settings: Settings, trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: float
-) -> TrialRow:
+def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: float) -> TrialRow:
+    settings = trial.settings
+
     def seconds(count: int) -> float:
         return round(count * settings.dt, 9)
 
-    rewarded_steps = np.count_nonzero(steps[:, REWARD])
-    latency = time_at_goal = visit_ratio = math.nan
-    if trial.probe:
-        goals = np.array([trial.goal, *(g.location(settings.arena) for g in trial.stage.goals)])
-        near = np.linalg.norm(steps[:, None, POSITION] - goals, axis=2) < settings.visit_radius
-        at_goal, at_any = int(near[:, 0].sum()), int(near.any(axis=1).sum())
+    reached = int(steps[-1, REACHED])
+    searched = len(steps) - max(int(np.count_nonzero(steps[:, REACHED])) - 1, 0)
+    target = trial.live[abs(reached) - 1] if reached else None
+    outcome: tuple[float, float, float, float] = (math.nan, math.nan, math.nan, 0.0)
+    if target is not None:
+        outcome = (target.number, *target.position, target.reward)
+    time_at_goal = visit_ratio = math.nan
+    if trial.probe and trial.targets:
+        near = {
+            own: near_and_in_sight(
+                settings, steps[:, POSITION], own.position, settings.visit_radius
+            )
+            for own in trial.targets
+        }
+        at_goal = int(np.any([near[own] for own in trial.counted], axis=0).sum())
+        at_any = int(np.any(list(near.values()), axis=0).sum())
         time_at_goal, visit_ratio = seconds(at_goal), at_goal / max(at_any, 1)
-    else:
-        latency = seconds(len(steps) - max(int(rewarded_steps) - 1, 0))
+    # Being carried to the goal is no part of the path.
+    moves = np.diff(steps[: searched - (reached < 0), POSITION], axis=0, prepend=[trial.start])
     return TrialRow(
         [stage.name for stage in settings.stages].index(trial.stage.name),
         trial.session,
         trial.number,
         trial.cue,
         int(trial.probe),
-        int(rewarded_steps > 0),
+        int(target is not None and target.reward > 0),
         len(steps),
-        latency,
+        seconds(searched) if trial.live else math.nan,
         seconds(len(steps)),
         time_at_goal,
         visit_ratio,
@@ -144,4 +163,7 @@ def _measure(
         float(np.abs(steps[:, TD_ERROR]).mean(dtype=np.float64)),
         actor_norm,
         critic_norm,
+        *outcome,
+        float(reached < 0),
+        float(np.hypot(moves[:, 0], moves[:, 1]).sum()),
     )

@@ -52,7 +52,7 @@ def test_the_step_runs_on_the_meta_device(case):
     before = list(simulation.buffers())
     with OnlyMeta():
         tick = simulation(simulation.noise[:, 0])
-    assert tick.shape == (3, 8)
+    assert tick.shape == (3, 9)
     assert list(map(id, before)) == list(map(id, simulation.buffers()))
 
 

@@ -3,7 +3,7 @@ from itertools import count
 import numpy as np
 import pytest
 import torch
-from helpers import run_engine, stage, train, trials_bytes
+from helpers import EVERY_KEY, run_engine, stage, train, trials_bytes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,7 +14,7 @@ from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.records import AgentRecord
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.settings.resolve import read_options, resolve
 from torchtdhl.world.protocol import Schedule
 
 SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.55, "learning_rate": 1e-3}
@@ -30,6 +30,7 @@ LESIONS = [
     ),
     stage("later", after="lesion", probes=1),
 ]
+EVERY_KEY_OPTIONS = read_options(EVERY_KEY) | {"learning_rate": 1e-4}
 ENGINES = [FusedEngine, TorchEngine]
 
 
@@ -42,6 +43,8 @@ def short(**options):
     "options",
     [
         {"stages": LESIONS},
+        EVERY_KEY_OPTIONS,
+        EVERY_KEY_OPTIONS | {"whole_move": False, "td_scheme": "backward", "model": "linear"},
         {"stages": LESIONS, "model": "linear", "td_scheme": "backward"},
         {
             "model": "expanded",

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 import torch
 from helpers import stage, train
 from hypothesis import given
@@ -11,25 +12,30 @@ from torchtdhl.analysis.maps import whole_path
 from torchtdhl.engines.fused.world import move, surroundings_of
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.storage.run import probe_trials
+from torchtdhl.world.arena import Arena
 from torchtdhl.world.protocol import Schedule
-from torchtdhl.world.reward import reward_rates
-from torchtdhl.world.world import World
+from torchtdhl.world.reward import reward_course
 
 BARRIERS = {
     "obstacles": [{"centre": [0.3, 0.3], "radius": 0.1}],
     "walls": [{"from": [-0.3, -0.4], "to": [0.3, -0.4]}],
 }
+L_SHAPE = [[-0.8, -0.8], [0.8, -0.8], [0.8, 0.1], [0.5, 0.5], [-0.1, 0.5], [-0.1, 0.8], [-0.8, 0.8]]
+ON_EDGES = [[0.65, 0.3], [-0.8, 0], [0.8, -0.8], [-0.1, 0.5]]
+SHAPES = {"square": {}, "circle": {}, "polygon": {"vertices": L_SHAPE, "starts": ON_EDGES}}
 WORLDS = {
-    shape: World(1, resolve({"stages": [stage()], "arena": {"shape": shape, **BARRIERS}}))
-    for shape in ("square", "circle")
+    shape: resolve({"stages": [stage()], "arena": {"shape": shape, **BARRIERS, **own}})
+    for shape, own in SHAPES.items()
 }
 SIZES = st.floats(width=32) | st.floats(-2, 2, width=32) | st.floats(-0.25, 0.25, width=32)
 
 
 def both_moves(shape, position, displacement):
-    world = WORLDS[shape]
-    batched = world.arena(torch.tensor([position]), torch.tensor([displacement]))[0].numpy()
-    fused = move(surroundings_of(world), *np.float32(position), *np.float32(displacement))
+    settings = WORLDS[shape]
+    arena = Arena(1, settings)
+    arena.enter_stage(0, settings)
+    batched = arena(torch.tensor([position]), torch.tensor([displacement]))[0].numpy()
+    fused = move(surroundings_of(settings), *np.float32(position), *np.float32(displacement))
     np.testing.assert_allclose(fused, batched, atol=1e-6)
     return tuple(map(float, batched))
 
@@ -38,10 +44,13 @@ def both_moves(shape, position, displacement):
     st.sampled_from(list(WORLDS)), st.integers(0, 3), st.lists(st.tuples(SIZES, SIZES), max_size=12)
 )
 def test_no_move_leaves_the_arena_or_passes_a_barrier(shape, start, moves):
-    x, y = WORLDS[shape].settings.arena.start_points[start]
+    x, y = WORLDS[shape].arena.start_points[start]
     for displacement in moves:
         (from_x, from_y), (x, y) = (x, y), both_moves(shape, (x, y), displacement)
         assert (np.hypot(x, y) if shape == "circle" else max(abs(x), abs(y))) <= 0.8 + 1e-6
+        if shape == "polygon":
+            line = shapely.LineString([(from_x, from_y), (x, y)])
+            assert shapely.Polygon(L_SHAPE).buffer(1e-5).covers(line)
         assert np.hypot(x - 0.3, y - 0.3) >= 0.1
         if (from_y + 0.4) * (y + 0.4) < 0:
             assert abs(from_x + (x - from_x) * (-0.4 - from_y) / (y - from_y)) > 0.3
@@ -66,7 +75,7 @@ def test_blocked_moves(shape, position, displacement, expected):
 @pytest.mark.parametrize("dt", [0.1, 0.02, 0.015, 0.005])
 @given(reward=st.floats(0.01, 100))
 def test_the_reward_integrates_to_r(dt, reward):
-    rates = reward_rates(resolve({"task": "1pa", "dt": dt, "reward": reward}))
+    rates = reward * reward_course(resolve({"task": "1pa", "dt": dt}))[1:]
     assert (rates > 0).all()
     assert rates[:-1].sum() * dt < 0.9999 * reward <= rates.sum() * dt <= reward
 

@@ -18,11 +18,9 @@ from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import numpy_noise
-from torchtdhl.records import REWARD, TD_ERROR, VALUE, FinishedTrial
+from torchtdhl.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.task import Stage
 from torchtdhl.world.protocol import Trial
-from torchtdhl.world.world import World
 
 # Gradients are summed over pieces of a trial, which bounds the memory of a long one.
 _STEPS_AT_ONCE = 512
@@ -34,7 +32,6 @@ class A2CEngine:
         self.settings = settings
         self._learner = learner
         self._noise = numpy_noise(settings.seed)
-        self._world = surroundings_of(World(1, settings))
         self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
         self.network = Network(settings, learner.record.agent)
@@ -55,15 +52,17 @@ class A2CEngine:
         while not learner.finished:
             trial = learner.trial
             if trial.stage.name != learner.entered_stage:
-                self._enter_stage(trial.stage)
+                self._enter_stage(trial)
             if (steps := self._run_trial(trial, stop)) is None:
                 return
-            record.add(self.settings, trial, steps, self._learned)
+            record.add(trial, steps, self._learned)
             if not record.diverged:
                 yield FinishedTrial(record.agent, trial, steps)
 
-    def _enter_stage(self, stage: Stage) -> None:
-        record = self._learner.record
+    def _enter_stage(self, trial: Trial) -> None:
+        record, stage = self._learner.record, trial.stage
+        self._world = surroundings_of(trial.settings)
+        self._optimiser.param_groups[0]["lr"] = trial.settings.learning_rate
         self._learner.entered_stage = stage.name
         lesion(self._senses, self._alive[None], 0, self.settings, record.agent, stage)
         self._inputs = inputs_of(self._senses, first_bump_noise=1)
@@ -93,20 +92,21 @@ class A2CEngine:
         planner = Planner(
             settings, self._senses, hidden, self.network.activation, self._alive.numpy()
         )
-        plan, limit = planner.plan(trial.cue), settings.step_limit(trial.probe)
-        policy = self._policy(plan, limit)
-        loop = partial(roll_out, self._world, self._inputs, plan.layer, policy)
+        plan = planner.plan(trial.cue)
+        policy = self._policy(plan, trial.limit)
+        loop = partial(roll_out, self._inputs, plan.layer, policy)
         stream = self._noise(record.agent, trial)
-        steps = run_through(in_blocks(loop, trial, limit, stream, 1 + settings.bump_units), stop)
+        blocks = in_blocks(loop, self._world, trial, stream, 1 + settings.bump_units)
+        steps = run_through(blocks, stop)
         if steps is None:
             return None
         rewards = steps[:, REWARD] * settings.dt
-        if not trial.probe and not rewards[-1]:
+        if trial.live and not steps[-1, REACHED]:
             rewards[-1] = _TIMEOUT_REWARD
         next_value = np.append(steps[1:, VALUE], steps[-1, VALUE] if trial.probe else 0)
         one_step_error = rewards + settings.discount * next_value - steps[:, VALUE]
         steps[:, TD_ERROR] = one_step_error / settings.dt
-        if not trial.probe:
+        if not trial.probe and trial.settings.learning_rate:
             self._learn(policy, rewards, plan.firing)
         return steps
 

@@ -43,10 +43,10 @@ def sample_softmax(logits: np.ndarray, normal_draw: float) -> int:
 
 @entry_point
 def roll_out(
-    world: Surroundings,
     inputs: Inputs,
     layer: Features,
     policy: Policy,
+    world: Surroundings,
     state: np.ndarray,
     noise: np.ndarray,
     ticks: np.ndarray,

@@ -2,11 +2,18 @@
 
 from torchtdhl.analysis.activity import record_probe
 from torchtdhl.analysis.hidden_layer import dimensionality, rate_maps
-from torchtdhl.analysis.learning import latency_curve, probe_scores, probe_summary
+from torchtdhl.analysis.learning import (
+    choice_curve,
+    latency_curve,
+    probe_scores,
+    probe_summary,
+    trial_curve,
+)
 from torchtdhl.analysis.maps import spatial_maps
 from torchtdhl.analysis.significance import t_test_against_chance, t_test_between
 
 __all__ = [
+    "choice_curve",
     "dimensionality",
     "latency_curve",
     "probe_scores",
@@ -16,4 +23,5 @@ __all__ = [
     "spatial_maps",
     "t_test_against_chance",
     "t_test_between",
+    "trial_curve",
 ]

@@ -1,7 +1,7 @@
 """Run one more probe with a stored agent, and record every module."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,10 +16,11 @@ from torchtdhl.errors import InputError
 from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import validated
 from torchtdhl.storage.run import Run
 from torchtdhl.torch_state import standard_arithmetic
-from torchtdhl.world.protocol import Trial
+from torchtdhl.world.protocol import Trial, draw_session
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,17 @@ def record_probe(
     With `rewarded`, reaching the goal gives the reward and ends the trial. If the run used your
     own modules, pass them again.
     """
-    chosen = replace(run.stage(stage), freeze=("actor", "critic"))
-    goals = {goal.cue: goal for goal in chosen.goals}
-    if cue is not None and cue not in goals:
-        raise InputError(f"cue = {cue!r}: the cues of stage {chosen.name!r} are {list(goals)}.")
-    goal = chosen.goals[0] if cue is None else goals[cue]
-    settings = _probe_settings(run.settings, start, seconds)
+    chosen = run.stage(stage)
+    if cue is not None and cue not in chosen.cues:
+        raise InputError(f"cue = {cue!r}: the cues of stage {chosen.name!r} are {chosen.cues}.")
+    settings = _probe_settings(run.settings, chosen, start, seconds)
     module = run.agent(agent, chosen.name, **modules)
-    arena = settings.arena
-    trial = Trial(chosen, 0, 1, goal.cue, arena.start_points[0], goal.location(arena), not rewarded)
+    (chosen,) = (own for own in settings.stages if own.name == chosen.name)
+    last = draw_session(settings, agent, chosen, chosen.sessions)[0]
+    first_start = last.settings.arena.start_points[0]
+    trial = last._replace(
+        session=0, cue=cue or chosen.cues[0], start=first_start, probe=not rewarded
+    )
 
     outputs: dict[str, list[np.ndarray]] = defaultdict(list)
     for path, part in module.named_modules():
@@ -74,7 +77,7 @@ def record_probe(
         raise InputError(f"Agent {agent} has diverged: its activity overflows.")
     steps = finished[0].steps
     return Recording(
-        settings,
+        trial.settings,
         trial,
         np.arange(1, len(steps) + 1) * settings.dt,
         steps[:, POSITION],
@@ -84,12 +87,22 @@ def record_probe(
     )
 
 
-def _probe_settings(settings: Settings, start: Any, seconds: float | None) -> Settings:
-    changes: dict[str, Any] = {} if seconds is None else {"probe_time": seconds}
+def _probe_settings(
+    settings: Settings, stage: Stage, start: Any, seconds: float | None
+) -> Settings:
+    """A rewarded trial has a probe's length too, and no guide."""
+    seconds = settings.in_stage(stage).probe_time if seconds is None else seconds
+    length = validated(vars(settings) | {"probe_time": seconds})
+    times = {"probe_time": length.probe_time, "max_time": length.step_limit(True) * settings.dt}
+    changes = {
+        "settings": stage.settings.given | times,
+        "freeze": ("actor", "critic"),
+        "guide": False,
+    }
     if start is not None:
-        changes["arena"] = {**vars(settings.arena), "starts": [tuple(start)]}
-    settings = validated(vars(settings) | changes)
-    settings = replace(settings, max_time=settings.step_limit(probe=True) * settings.dt)
+        changes["starts"] = [tuple(start)]
+    stages = [vars(own) | changes if own is stage else own for own in settings.stages]
+    settings = validated(vars(settings) | times | {"stages": stages})
     check_settings(settings)
     return settings
 

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from torchtdhl.errors import InputError
+from torchtdhl.settings.task import Stage
 from torchtdhl.storage.run import Run
 
 SESSION = ["stage", "session"]
-TRAINING_MEASURES = ("latency_s", "duration_s", "rewarded", "mean_abs_td_error")
+TRAINING_MEASURES = ("latency_s", "duration_s", "rewarded", "mean_abs_td_error", "path_length_m")
 PROBE_MEASURES = ("time_at_goal_s", "time_at_goal_share", "visit_ratio", "pairs_learned")
 LEARNED_ABOVE = 0.4
 
@@ -43,8 +44,10 @@ def session_means(run: Run) -> pd.DataFrame:
     return _in_protocol_order(run, groups[list(TRAINING_MEASURES)].mean())
 
 
-def across_agents(run: Run, table: pd.DataFrame, measure: str) -> pd.DataFrame:
-    values = table.groupby(SESSION)[measure]
+def across_agents(
+    run: Run, table: pd.DataFrame, measure: str, by: list[str] = SESSION
+) -> pd.DataFrame:
+    values = table.groupby(by)[measure]
     statistics = values.agg(mean="mean", sd="std", sem="sem", n="count").assign(
         q25=values.quantile(0.25), q75=values.quantile(0.75), diverged=len(run.diverged)
     )
@@ -60,6 +63,31 @@ def latency_curve(run: Run, measure: str = "latency_s") -> pd.DataFrame:
     return across_agents(run, session_means(run), measure)
 
 
+def trial_curve(run: Run, measure: str = "latency_s") -> pd.DataFrame:
+    """As `latency_curve`, by a trial's place in its session: what is learned within a session."""
+    check_measure(measure, TRAINING_MEASURES)
+    groups = scored_trials(run, probe=False).groupby(["stage", "trial", "agent"], as_index=False)
+    return across_agents(run, groups[[measure]].mean(), measure, ["stage", "trial"])
+
+
+def choice_curve(run: Run) -> pd.DataFrame:
+    """Per training session and goal: its share of an agent's choices, summarised over agents.
+
+    A choice is a trial in which the agent itself reached one of several live goals.
+    """
+    trials, tables = scored_trials(run, probe=False).query("guided == 0 and goal > 0"), []
+    for stage in run.settings.stages:
+        cues = [goal.cue for goal in stage.goals]
+        for number, cue in enumerate(cues, start=1):
+            if cues.count(cue) > 1:
+                own = trials[(trials["stage"] == stage.name) & (trials["cue"] == cue)]
+                chosen = own.assign(share=own["goal"] == number, goal=number)
+                tables.append(chosen.groupby([*SESSION, "cue", "goal", "agent"])["share"].mean())
+    if not tables:
+        raise InputError(f"{run.path} has no choices: no cue has several goals.")
+    return across_agents(run, pd.concat(tables).reset_index(), "share", [*SESSION, "cue", "goal"])
+
+
 def probe_scores(run: Run, learned_above: float = LEARNED_ABOVE) -> pd.DataFrame:
     """Per agent and probe session: time at goal, visit ratio and the number of pairs learned."""
     if not 0 <= learned_above <= 1:
@@ -72,14 +100,37 @@ def probe_scores(run: Run, learned_above: float = LEARNED_ABOVE) -> pd.DataFrame
         visit_ratio=("visit_ratio", "mean"),
         pairs_learned=("learned", "sum"),
     )
-    scores.insert(1, "time_at_goal_share", scores["time_at_goal_s"] / run.settings.probe_time)
+    lengths = {s.name: run.settings.in_stage(s).probe_time for s in run.settings.stages}
+    seconds = [lengths[stage] for stage in scores.index.get_level_values("stage")]
+    scores.insert(1, "time_at_goal_share", scores["time_at_goal_s"] / seconds)
     return _in_protocol_order(run, scores.reset_index())
 
 
-def probe_summary(run: Run, measure: str = "visit_ratio") -> pd.DataFrame:
-    """Per probe session: mean, sd, sem, q25 and q75 of a column of `probe_scores`."""
-    check_measure(measure, PROBE_MEASURES)
-    return across_agents(run, probe_scores(run), measure)
+def usual_measure(stage: Stage) -> str:
+    """The visit ratio means nothing where there is no other goal to visit."""
+    return "visit_ratio" if stage.chance_visit_ratio < 1 else "time_at_goal_share"
+
+
+def chosen_scores(run: Run, measure: str | None) -> pd.DataFrame:
+    """`probe_scores`, with `measure` naming the one in `score`: by default each stage's usual."""
+    if measure is not None:
+        check_measure(measure, PROBE_MEASURES)
+    names = {stage.name: measure or usual_measure(stage) for stage in run.settings.stages}
+    table = probe_scores(run)
+    table["measure"], table["score"] = table["stage"].map(names), math.nan
+    for name in set(names.values()):
+        table["score"] = table["score"].mask(table["measure"] == name, table[name])
+    return table
+
+
+def probe_summary(run: Run, measure: str | None = None) -> pd.DataFrame:
+    """Per probe session: mean, sd, sem, q25 and q75 of a column of `probe_scores`.
+
+    The default is the visit ratio or, in a stage with one goal, `time_at_goal_share`.
+    """
+    table = across_agents(run, chosen_scores(run, measure), "score", [*SESSION, "measure"])
+    table["measure"] = table.pop("measure")
+    return table
 
 
 def final_scores(run: Run) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.records import MOVE, POSITION, TD_ERROR, VALUE
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run, check_agent, probe_trials
+from torchtdhl.world.protocol import Target, place_goals
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,14 @@ def steps_by_place(settings: Settings, trial: Any, steps: np.ndarray) -> tuple[n
         steps = steps.copy()
         steps[:, [VALUE, TD_ERROR]] = np.vstack([(0, 0), steps[:-1, [VALUE, TD_ERROR]]])
     return places[settings.hold_steps :], steps[settings.hold_steps :]
+
+
+def session_goals(run: Run, stage: str, session: int, agent: int | None) -> list[Target]:
+    """Where the goals stood for one agent, or for any."""
+    chosen = run.stage(stage)
+    settings, drawn = run.settings.in_stage(chosen), any(goal.draw for goal in chosen.goals)
+    agents = range(settings.agents if drawn else 1) if agent is None else [agent]
+    return sorted({own for a in agents for own in place_goals(settings, a, chosen, session)})
 
 
 def stored_probes(run: Run, stage: str) -> list[int]:

@@ -1,36 +1,54 @@
 """t-tests on probe scores."""
 
+import numpy as np
 import pandas as pd
 
-from torchtdhl.analysis.learning import PROBE_MEASURES, SESSION, check_measure, probe_scores
+from torchtdhl.analysis.learning import SESSION, chosen_scores, probe_scores
 from torchtdhl.errors import InputError
+from torchtdhl.settings.geometry import share_of_floor
 from torchtdhl.storage.run import Run
+from torchtdhl.world.protocol import draw_session
 
 
 def t_test_against_chance(run: Run) -> pd.DataFrame:
-    """Per probe: a two-sided test of the agents' visit ratios against 1 / number of goals."""
+    """Per probe: a two-sided test of the agents' scores against chance.
+
+    For the visit ratio, chance is 1 / number of goals. With one goal the measure is the share of
+    time at it, and chance is the share of the floor that counts as being there.
+    """
     from scipy import stats
 
-    rows = []
-    for (stage, session), own in probe_scores(run).groupby(SESSION, sort=False):
-        chance, ratios = 1 / len(run.stage(stage).goals), own["visit_ratio"]
-        test = stats.ttest_1samp(ratios, chance)
-        rows.append((stage, session, ratios.mean(), chance, len(own), test.statistic, test.pvalue))
-    return pd.DataFrame(rows, columns=[*SESSION, "mean", "chance", "n", "t", "p"])
+    rows, table = [], chosen_scores(run, None).dropna(subset="score")
+    for (name, session, measure), own in table.groupby([*SESSION, "measure"], sort=False):
+        stage, scores = run.stage(name), own["score"]
+        chance = np.array(stage.chance_visit_ratio)
+        if measure != "visit_ratio":
+            trials = [draw_session(run.settings, a, stage, session)[0] for a in own["agent"]]
+            places = [tuple(target.position for target in trial.counted) for trial in trials]
+            settings = trials[0].settings
+            shares = {p: share_of_floor(settings, p, settings.visit_radius) for p in set(places)}
+            chance = np.array([shares[place] for place in places])
+        test = stats.ttest_1samp(scores - chance, 0)
+        rows.append((name, session, scores.mean(), chance.mean(), len(own), *test[:2], measure))
+    return pd.DataFrame(rows, columns=[*SESSION, "mean", "chance", "n", "t", "p", "measure"])
 
 
-def t_test_between(first: Run, second: Run, measure: str = "visit_ratio") -> pd.DataFrame:
-    """Per probe that both runs have: Welch's two-sided test of first − second."""
+def t_test_between(first: Run, second: Run, measure: str | None = None) -> pd.DataFrame:
+    """Per probe that both runs have: Welch's two-sided test of first − second.
+
+    The default measure is the visit ratio or, in a stage with one goal, `time_at_goal_share`.
+    """
     from scipy import stats
 
-    check_measure(measure, PROBE_MEASURES)
-    others = dict(iter(probe_scores(second).groupby(SESSION)[measure]))
-    rows = []
-    for probe, own in probe_scores(first).groupby(SESSION, sort=False)[measure]:
-        if (other := others.get(probe)) is not None:
+    rows, others = [], dict(iter(probe_scores(second).groupby(SESSION)))
+    groups = chosen_scores(first, measure).groupby([*SESSION, "measure"], sort=False)["score"]
+    for (stage, session, name), own in groups:
+        if (stage, session) in others:
+            other = others[stage, session][name]
             test = stats.ttest_ind(own, other, equal_var=False)
             difference = own.mean() - other.mean()
-            rows.append((*probe, difference, len(own), len(other), test.statistic, test.pvalue))
+            rows.append((stage, session, difference, len(own), len(other), *test[:2], name))
     if not rows:
         raise InputError(f"{first.path} and {second.path} have no probe session in common.")
-    return pd.DataFrame(rows, columns=[*SESSION, "difference", "n_first", "n_second", "t", "p"])
+    columns = [*SESSION, "difference", "n_first", "n_second", "t", "p", "measure"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,6 +1,7 @@
 """Build the modules that a run's settings describe."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -25,6 +26,8 @@ from torchtdhl.torch_state import standard_tensors
 def build_agent(settings: Settings, agents: Sequence[int], parts: Parts | None = None) -> Agent:
     """The given agents of a run, naive."""
     parts, size = parts or {}, len(agents)
+    if not settings.learning_rate:
+        settings = replace(settings, learning_rate=settings.rule_learning_rate)
     population, senses = Population(settings.seed, tuple(agents)), build_senses(settings, size)
     hidden = _hidden_layer(settings, population, parts)
     features = output_size(hidden, size, settings.inputs)

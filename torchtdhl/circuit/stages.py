@@ -17,8 +17,13 @@ from torchtdhl.settings.task import Stage
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
-    module.actor_plasticity[slot] = "actor" not in stage.freeze
-    module.critic_plasticity[slot] = "critic" not in stage.freeze
+    own, built_with = settings.in_stage(stage), settings.rule_learning_rate
+    # With no η anywhere, a user's rule may still have a rate of its own.
+    share = own.learning_rate / built_with if built_with else stage.settings.learning_rate is None
+    module.actor_plasticity[slot] = share * ("actor" not in stage.freeze)
+    module.critic_plasticity[slot] = share * ("critic" not in stage.freeze)
+    module.actor.membrane.set_noise(slot, own.actor_noise)
+    module.td_error._set_time_constant(slot, own.td_time_constant)
 
 
 def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchtdhl.analysis.learning import choice_curve, usual_measure
 from torchtdhl.scheduling.interrupts import quoted
 from torchtdhl.scheduling.placement import describe, worker_count
 from torchtdhl.settings.schema import Settings
@@ -27,20 +28,27 @@ def _spread(statistics: dict[str, Any], scale: float = 1) -> str:
 
 def closing_lines(run: Run) -> str:
     lines = ["Result (mean ± SD over agents):"]
+    choices: Any = choice_curve(run) if run.settings.has_choices else None
     for stage, result in zip(run.settings.stages, run.summary["stages"], strict=True):
         lead, final = f"  {stage.name}: " if len(run.settings.stages) > 1 else "  ", result["final"]
+        if not stage.goals:
+            continue
         if final["duration_s"]["n"]:
             lines.append(
                 f"{lead}ends at {_spread(final['duration_s'])} s per trial "
                 f"(latency {_spread(final['latency_s'])} s, n = {final['duration_s']['n']})"
             )
+        if stage.has_choices and len(own := choices[choices["stage"] == stage.name]):
+            last = own[own["session"] == own["session"].max()]
+            shares = (f"goal {row.goal} {100 * row.mean:.0f}%" for row in last.itertuples())
+            lines.append(f"{lead}choices in session {own['session'].max()}: {', '.join(shares)}")
         if probes := result["probes"]:
-            many = len(stage.goals) > 1
-            measure = "visit_ratio" if many else "time_at_goal_share"
+            measure, name = usual_measure(stage), "time at goal"
+            if measure == "visit_ratio":
+                name = f"visit ratio (chance {100 * stage.chance_visit_ratio:.1f}%)"
             scores = (f"{_spread(p[measure], 100)}% in session {p['session']}" for p in probes)
-            name = f"visit ratio (chance {100 / len(stage.goals):.1f}%)" if many else "time at goal"
             lines.append(f"{lead}{name}: {', '.join(scores)}")
-            if many:
+            if len(stage.cues) > 1:
                 learned = _spread(probes[-1]["pairs_learned"])
                 lines.append(f"{lead}pairs learned: {learned} of {len(stage.scored_cues)}")
     if run.diverged:

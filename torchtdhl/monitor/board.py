@@ -5,7 +5,7 @@ from pathlib import Path
 
 import tomli_w
 
-from torchtdhl.analysis.learning import SESSION, probe_scores, session_means
+from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.monitor.events import EventLog
 from torchtdhl.settings.schema import Settings
@@ -17,6 +17,7 @@ _TRAINING_TAGS = {
     "latency_s": "latency/mean_s",
     "duration_s": "latency/trial_duration_s",
     "rewarded": "trials/share_rewarded",
+    "path_length_m": "trials/path_length_m",
     "mean_abs_td_error": "td_error/mean_abs_per_s",
 }
 _PROBE_TAGS = {
@@ -67,10 +68,14 @@ class Board:
         curves["latency/upper_quartile_s"] = training["latency_s"].quantile(0.75)
         probes, sessions = probe_scores(run).groupby(SESSION), run.trials.groupby(SESSION)
         curves |= {tag: probes[measure].mean() for measure, tag in _PROBE_TAGS.items()}
-        if not self._settings.many_goals:
-            del curves[_PROBE_TAGS["visit_ratio"]], curves[_PROBE_TAGS["pairs_learned"]]
+        comparing = [s.name for s in self._settings.stages if s.chance_visit_ratio < 1]
+        for tag in (_PROBE_TAGS["visit_ratio"], _PROBE_TAGS["pairs_learned"]):
+            curves[tag] = curves[tag][curves[tag].index.isin(comparing, level="stage")]
         curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}
         curves["trials/agents_not_diverged"] = sessions["actor_weight_norm"].count()
+        if self._settings.has_choices:
+            for goal, own in choice_curve(run).set_index(SESSION).groupby("goal"):
+                curves[f"choices/share_of_goal_{goal}"] = own["mean"]
         for tag, curve in curves.items():
             for (stage, session), value in curve.dropna().items():
                 events.scalar(self._tag(stage, tag), session, value)

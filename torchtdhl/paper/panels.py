@@ -5,12 +5,11 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from torchtdhl.analysis.maps import spatial_maps
+from torchtdhl.analysis.maps import session_goals, spatial_maps
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.plots.arena import draw_arena, draw_goals, draw_path, label_axes
-from torchtdhl.plots.curves import add_legend, draw_bars, draw_curve
+from torchtdhl.plots.curves import add_legend, draw_bars, draw_curve, label_counts
 from torchtdhl.plots.spatial import MAP_LABELS, draw_map, first_paths, map_style
 from torchtdhl.plots.style import colour, cue_colour, new_figure
 
@@ -77,7 +76,7 @@ class Sheet:
             curve = curve.assign(q25=durations.quantile(0.25), q75=durations.quantile(0.75))
             draw_curve(axes, curve.index, curve, shade_of(name))
         self.chart(axes, title, "Session", "Trial duration (s)")
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+        label_counts(axes, "Session")
         axes.set_ylim(bottom=0)
 
     def bars(
@@ -109,7 +108,8 @@ class Sheet:
         """Agent 0's paths: up to the goal for every cue, or whole for one `cue`."""
         for index, probe in enumerate(probes):
             run, stage = self.evidence.runs[probe[0]], probe[1]
-            draw_goals(axes, run.settings, run.stage(stage).goals, 11 if cue is None else 7)
+            goals = session_goals(run, stage, self._session(probe), 0)
+            draw_goals(axes, goals, 11 if cue is None else 7)
             paths = first_paths(run, stage, self._session(probe), 0, whole=cue is not None)
             for own, path in paths.items():
                 if cue in (None, own):
@@ -132,7 +132,7 @@ class Sheet:
         ):
             run = self.evidence.runs[name]
             image = draw_map(axes, run.settings, maps[cue], measure, style)
-            draw_goals(axes, run.settings, [g for g in run.stage(stage).goals if g.cue == cue], 8)
+            draw_goals(axes, [g for g in session_goals(run, stage, 1, None) if g.cue == cue], 8)
             self._frame(axes, name, title)
         bar = row[0].figure.colorbar(
             image, ax=row, label=MAP_LABELS[measure], pad=0.01, shrink=0.85

@@ -12,7 +12,7 @@ from torchtdhl.analysis.activity import Recording
 from torchtdhl.circuit.ring import ring_angles
 from torchtdhl.errors import InputError
 from torchtdhl.plots.arena import draw_arena, draw_goals, label_axes
-from torchtdhl.plots.style import cue_colour, new_figure
+from torchtdhl.plots.style import cue_colour, cue_title, new_figure
 from torchtdhl.storage.disk import write_atomically
 
 _MOST_FRAMES = 200
@@ -33,8 +33,8 @@ def animate(recording: Recording, path: str | os.PathLike[str]) -> Path:
     )
     draw_arena(panels["path"], settings)
     label_axes(panels["path"], settings)
-    draw_goals(panels["path"], settings, trial.stage.goals)
-    panels["path"].set_title(f"Cue {trial.cue}", size=10)
+    draw_goals(panels["path"], trial.targets)
+    panels["path"].set_title(cue_title(trial.cue), size=10)
     panels["path"].plot(*trial.start, "x", color=shade, mew=2)
     places = np.vstack([trial.start, recording.position])
     (trail,) = panels["path"].plot(*places.T, "-o", color=shade, lw=1, markevery=[-1], zorder=8)

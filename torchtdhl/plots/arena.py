@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Circle, Polygon, Rectangle
 
 from torchtdhl.analysis.maps import Maps
 from torchtdhl.plots.style import cue_colour, new_figure
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.task import Goal
+from torchtdhl.world.protocol import Target, Trial
 
 _VIEW = 1.06
 
@@ -51,6 +51,8 @@ def draw_arena(axes: Axes, settings: Settings) -> None:
     edge = {"fill": False, "color": "0.2", "lw": 1, "zorder": 3}
     if arena.shape == "circle":
         axes.add_artist(Circle((0, 0), half, **edge))
+    elif arena.shape == "polygon":
+        axes.add_artist(Polygon(arena.vertices, **edge))
     else:
         axes.add_artist(Rectangle((-half, -half), arena.size, arena.size, **edge))
     for obstacle in settings.obstacles:
@@ -61,9 +63,9 @@ def draw_arena(axes: Axes, settings: Settings) -> None:
     axes.set_axis_off()
 
 
-def draw_goals(axes: Axes, settings: Settings, goals: Iterable[Goal], size: float = 11) -> None:
+def draw_goals(axes: Axes, goals: Iterable[Target], size: float = 11) -> None:
     for goal in goals:
-        x, y = goal.location(settings.arena)
+        x, y = goal.position
         axes.plot(x, y, "o", ms=size, mfc="white", mec=cue_colour(goal.cue), mew=1.5, zorder=4)
         axes.text(x, y, goal.cue, ha="center", va="center_baseline", size=size * 0.6, zorder=7)
 
@@ -98,3 +100,15 @@ def draw_policy(axes: Axes, maps: Maps) -> None:
         scale=len(maps.centres) * 1.35,
         width=0.008,
     )
+
+
+def trial_picture(trial: Trial, path: np.ndarray) -> np.ndarray:
+    """A trial so far, as RGB pixels."""
+    figure = new_figure(3.2, 3.2, layout=None)
+    figure.set_dpi(100)
+    axes = figure.add_axes((0, 0, 1, 1))
+    draw_arena(axes, trial.settings)
+    draw_goals(axes, trial.targets, 13)
+    draw_path(axes, path, cue_colour(trial.cue))
+    figure.canvas.draw()
+    return np.array(figure.canvas.buffer_rgba())[:, :, :3].copy()

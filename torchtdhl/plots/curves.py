@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from torchtdhl.analysis.learning import latency_curve, probe_summary
+from torchtdhl.analysis.learning import choice_curve, latency_curve, probe_summary, trial_curve
 from torchtdhl.errors import InputError
 from torchtdhl.plots.style import LABELS, caveats, chart_grid, colour, display_scale
 from torchtdhl.storage.run import Run
@@ -49,25 +49,49 @@ def add_legend(figure: Figure, labels: list[str], shades: list[str], columns: in
     )
 
 
-def plot_latency(*runs: Run, measure: str = "latency_s") -> Figure:
-    """Mean and quartiles over agents, by session, with a panel per stage."""
-    curves = [latency_curve(run, measure) for run in runs]
+def plot_latency(*runs: Run, measure: str = "latency_s", by: str = "session") -> Figure:
+    """Mean and quartiles over agents, with a panel per stage, `by` "session" or by "trial"."""
+    if by not in ("session", "trial"):
+        raise InputError(f"by = {by!r}: should be 'session' or 'trial'.")
+    curve_of = latency_curve if by == "session" else trial_curve
+    curves = [curve_of(run, measure).dropna(subset="mean") for run in runs]
     figure, panels = _stage_panels(runs, curves, measure, "mean and quartiles")
     for stage, axes in panels.items():
         for index, curve in enumerate(curves):
             own = curve[curve["stage"] == stage]
-            draw_curve(axes, own["session"], own, colour(index), display_scale(measure))
-        axes.set_xlabel("Session")
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+            draw_curve(axes, own[by], own, colour(index), display_scale(measure))
+        label_counts(axes, "Session" if by == "session" else "Trial of the session")
     figure.axes[0].set_ylim(bottom=0)
+    return figure
+
+
+def label_counts(axes: Axes, label: str) -> None:
+    axes.set_xlabel(label)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+
+
+def plot_choices(*runs: Run) -> Figure:
+    """Each goal's share of the choices by session, with a panel per stage that offers any."""
+    curves = [choice_curve(run) for run in runs]
+    lines = [(index, goal) for index, own in enumerate(curves) for goal in sorted(set(own["goal"]))]
+    figure, panels = _stage_panels(runs, curves, "share", "mean and quartiles", legend=False)
+    for stage, axes in panels.items():
+        for shade, (index, goal) in enumerate(lines):
+            own = curves[index][(curves[index]["stage"] == stage) & (curves[index]["goal"] == goal)]
+            draw_curve(axes, own["session"], own, colour(shade), 100)
+        label_counts(axes, "Session")
+        axes.set_ylim(-2, 102)
+    labels = [f"goal {goal}, {_labels(runs)[index]}" for index, goal in lines]
+    add_legend(figure, labels, [colour(shade) for shade in range(len(lines))])
     return figure
 
 
 def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
     """Mean and standard error in each probe: the visit ratio or, with one goal, time at goal."""
-    many_goals = any(run.settings.many_goals for run in runs)
-    measure = measure or ("visit_ratio" if many_goals else "time_at_goal_share")
-    tables = [probe_summary(run, measure) for run in runs]
+    probed = [s for run in runs for s in run.settings.stages if s.probes and s.goals]
+    comparing = all(stage.chance_visit_ratio < 1 for stage in probed)
+    measure = measure or ("visit_ratio" if comparing else "time_at_goal_share")
+    tables = [probe_summary(run, measure).dropna(subset="mean") for run in runs]
     figure, panels = _stage_panels(runs, tables, measure, "mean and standard error")
     for stage, axes in panels.items():
         series = [table[table["stage"] == stage].set_index("session") for table in tables]
@@ -77,13 +101,13 @@ def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
         axes.set_xlabel("Probe session")
         if measure == "visit_ratio":
             stages = (s for run in runs for s in run.settings.stages if s.name == stage)
-            for goals in {len(own.goals) for own in stages}:
-                draw_chance(axes, 100 / goals)
+            for chance in {own.chance_visit_ratio for own in stages}:
+                draw_chance(axes, 100 * chance)
     return figure
 
 
 def _stage_panels(
-    runs: tuple[Run, ...], tables: list[pd.DataFrame], measure: str, shown: str
+    runs: tuple[Run, ...], tables: list[pd.DataFrame], measure: str, shown: str, legend: bool = True
 ) -> tuple[Figure, dict[str, Axes]]:
     if not runs:
         raise InputError("Give at least one run to plot.")
@@ -94,12 +118,16 @@ def _stage_panels(
         if axes.get_subplotspec().is_first_col():
             axes.set_ylabel(LABELS[measure])
     figure.suptitle(f"{shown.capitalize()} over agents", size=10)
-    labels = [
+    if legend:
+        add_legend(figure, _labels(runs), [colour(index) for index in range(len(runs))])
+    return figure, dict(zip(stages, panels, strict=True))
+
+
+def _labels(runs: tuple[Run, ...]) -> list[str]:
+    return [
         f"{name} (n = {run.settings.agents}{caveats(run)})"
         for name, run in zip(_names(runs), runs, strict=True)
     ]
-    add_legend(figure, labels, [colour(index) for index in range(len(runs))])
-    return figure, dict(zip(stages, panels, strict=True))
 
 
 def _names(runs: tuple[Run, ...]) -> list[str]:

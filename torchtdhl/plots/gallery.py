@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torchtdhl.analysis.maps import stored_probes
 from torchtdhl.errors import InputError
-from torchtdhl.plots.curves import plot_latency, plot_probes
+from torchtdhl.plots.curves import plot_choices, plot_latency, plot_probes
 from torchtdhl.plots.spatial import plot_maps, plot_trajectories
 from torchtdhl.plots.style import save
 from torchtdhl.storage.run import FIGURES, Run, probe_trials
@@ -42,6 +42,11 @@ def overview(*runs: Run) -> Iterator[tuple[str, Figure]]:
     yield "latency", plot_latency(*runs)
     if any(run.trials["probe"].any() for run in runs):
         yield "probes", plot_probes(*runs)
+    if all(run.settings.has_choices for run in runs):
+        yield "choices", plot_choices(*runs)
+    stages = [stage for run in runs for stage in run.settings.stages]
+    if any(goal.draw == "session" for stage in stages for goal in stage.goals):
+        yield "latency-by-trial", plot_latency(*runs, by="trial")
 
 
 def probe_figures(

@@ -11,7 +11,7 @@ from torch import nn
 
 from torchtdhl.analysis.hidden_layer import rate_maps
 from torchtdhl.analysis.learning import check_measure
-from torchtdhl.analysis.maps import Maps, probe_session, spatial_maps, whole_path
+from torchtdhl.analysis.maps import Maps, probe_session, session_goals, spatial_maps, whole_path
 from torchtdhl.plots.arena import (
     arena_grid,
     draw_arena,
@@ -21,7 +21,8 @@ from torchtdhl.plots.arena import (
     draw_policy,
     label_corner,
 )
-from torchtdhl.plots.style import cue_colour, probe_title
+from torchtdhl.plots.style import cue_colour, cue_title, probe_title
+from torchtdhl.settings.geometry import near_and_in_sight
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run, check_agent, probe_trials
 
@@ -32,13 +33,18 @@ def first_paths(
     run: Run, stage: str, session: int, agent: int, whole: bool
 ) -> dict[int, np.ndarray]:
     """Each cue's first trial in a probe. Unless `whole`, a path stops on reaching its goal."""
-    goals = {goal.cue: goal.location(run.settings.arena) for goal in run.stage(stage).goals}
+    settings, goals = (
+        run.settings.in_stage(run.stage(stage)),
+        session_goals(run, stage, session, agent),
+    )
     paths: dict[int, np.ndarray] = {}
     for trial, steps in probe_trials(run, stage=stage, session=session, agent=agent):
         path = whole_path(trial, steps)
-        arrived = np.linalg.norm(path - goals[trial.cue], axis=1) < run.settings.goal_radius
-        end = len(path) if whole or not arrived.any() else arrived.argmax() + 1
-        paths.setdefault(trial.cue, path[:end])
+        for goal in goals:
+            if goal.cue == trial.cue and not whole:
+                arrived = near_and_in_sight(settings, path, goal.position, settings.goal_radius)
+                path = path[: arrived.argmax() + 1] if arrived.any() else path
+        paths.setdefault(trial.cue, path)
     return paths
 
 
@@ -54,17 +60,18 @@ def plot_trajectories(
     chosen = run.stage(stage)
     session = probe_session(run, chosen.name, session)
     paths = first_paths(run, chosen.name, session, agent, whole)
-    groups = [[goal] for goal in chosen.goals] if whole else [list(chosen.goals)]
+    settings, goals = run.settings.in_stage(chosen), session_goals(run, chosen.name, session, agent)
+    groups = [[cue] for cue in chosen.cues] if whole else [chosen.cues]
     figure, panels = arena_grid(len(groups), side=3.6 if len(groups) == 1 else 1.9)
-    for axes, goals in zip(panels, groups, strict=True):
-        draw_arena(axes, run.settings)
-        draw_goals(axes, run.settings, chosen.goals, 12 if len(groups) == 1 else 9)
-        for goal in goals:
-            if goal.cue in paths:
-                draw_path(axes, paths[goal.cue], cue_colour(goal.cue), 0.6 if whole else 1.1)
-        key = "× start, □ end, ○ goal by cue" + ", grey: obstacle" * bool(run.settings.obstacles)
-        axes.set_title(key if len(groups) == 1 else f"Cue {goals[0].cue}", size=9, y=1, pad=3)
-    label_corner(panels, run.settings)
+    for axes, cues in zip(panels, groups, strict=True):
+        draw_arena(axes, settings)
+        draw_goals(axes, goals, 12 if len(groups) == 1 else 9)
+        for cue in cues:
+            if cue in paths:
+                draw_path(axes, paths[cue], cue_colour(cue), 0.6 if whole else 1.1)
+        key = "× start, □ end, ○ goal by cue" + ", grey: obstacle" * bool(settings.obstacles)
+        axes.set_title(key if len(groups) == 1 else cue_title(cues[0]), size=9, y=1, pad=3)
+    label_corner(panels, settings)
     _add_title(figure, f"Paths: {probe_title(run, chosen.name, session, agent)}")
     return figure
 
@@ -99,18 +106,17 @@ def plot_maps(
     session = probe_session(run, chosen.name, session)
     maps = spatial_maps(run, chosen.name, session, agent)
     style = map_style(list(maps.values()), measure)
-    figure, panels = arena_grid(
-        len(chosen.goals), 3.6 if len(chosen.goals) == 1 else 1.9, right=1.1
-    )
+    settings, goals = run.settings.in_stage(chosen), session_goals(run, chosen.name, session, agent)
+    figure, panels = arena_grid(len(chosen.cues), 3.6 if len(chosen.cues) == 1 else 1.9, right=1.1)
     image = None
-    for axes, goal in zip(panels, chosen.goals, strict=True):
-        if goal.cue in maps:
-            image = draw_map(axes, run.settings, maps[goal.cue], measure, style)
+    for axes, cue in zip(panels, chosen.cues, strict=True):
+        if cue in maps:
+            image = draw_map(axes, settings, maps[cue], measure, style)
         else:
-            draw_arena(axes, run.settings)
-        draw_goals(axes, run.settings, [goal], 9)
-        axes.set_title(f"Cue {goal.cue}", size=9, y=1, pad=3)
-    label_corner(panels, run.settings)
+            draw_arena(axes, settings)
+        draw_goals(axes, [goal for goal in goals if goal.cue == cue], 9)
+        axes.set_title(cue_title(cue), size=9, y=1, pad=3)
+    label_corner(panels, settings)
     if image is not None:
         _add_colour_bar(figure, image, MAP_LABELS[measure])
     shown = "Value and policy" if measure == "value" else "TD error"
@@ -123,9 +129,10 @@ def plot_rate_maps(
 ) -> Figure:
     """A panel for each hidden unit: its rate over the arena under one cue."""
     rates = rate_maps(run, units, cue, agent=agent, stage=None, bins=30, **modules)
+    settings = run.settings.in_stage(run.stage())
     figure, panels = arena_grid(len(rates), side=1.9, right=1.1)
     for axes, unit, field in zip(panels, units, rates, strict=True):
-        image = draw_field(axes, run.settings, field, vmin=rates.min(), vmax=rates.max())
+        image = draw_field(axes, settings, field, vmin=rates.min(), vmax=rates.max())
         axes.set_title(f"Unit {unit}", size=9, y=1, pad=3)
     label_corner(panels, run.settings)
     _add_colour_bar(figure, image, "Rate")

@@ -24,6 +24,8 @@ LABELS = {
     "duration_s": "Trial duration (s)",
     "rewarded": "Trials rewarded (%)",
     "mean_abs_td_error": "Mean |TD error| (1/s)",
+    "path_length_m": "Path length (m)",
+    "share": "Choices (%)",
     "time_at_goal_s": "Time at goal (s)",
     "time_at_goal_share": "Time at goal (%)",
     "visit_ratio": "Visit ratio (%)",
@@ -45,6 +47,10 @@ def colour(index: int) -> str:
 
 def cue_colour(cue: int) -> str:
     return colour(cue - 1)
+
+
+def cue_title(cue: int) -> str:
+    return f"Cue {cue}" if cue else "No cue"
 
 
 def display_scale(measure: str) -> int:

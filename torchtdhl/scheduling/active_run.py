@@ -22,7 +22,7 @@ from torchtdhl.scheduling.jobs import Job
 from torchtdhl.scheduling.placement import chunk_size, steps_together
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
-from torchtdhl.storage.config import CONFIG, write_config
+from torchtdhl.storage.config import CONFIG, upgrade_config, write_config
 from torchtdhl.storage.disk import check_unused, lock_folder, write_atomically
 from torchtdhl.storage.run import SUMMARY, TRIALS, Run
 from torchtdhl.storage.tables import trials_table, write_csv
@@ -75,6 +75,7 @@ class ActiveRun:
         if new or not (self.folder / CONFIG).exists():
             check_unused(self.folder)
             write_config(self.folder, settings, part_names(self._parts))
+        upgrade_config(self.folder)
         self._files = AgentFiles(self.folder, settings)
         self._rows: dict[int, np.ndarray] = {}
         self._notes: dict[int, AgentRecord] = {}

@@ -134,9 +134,15 @@ def _weight_bytes(settings: Settings) -> int:
     return plastic
 
 
-def _probe_bytes(settings: Settings) -> int:
-    probes = sum(len(stage.probes) * stage.trials_per_session for stage in settings.stages)
-    return 4 * len(STEP_COLUMNS) * probes * settings.step_limit(probe=True)
+def _step_bytes(settings: Settings) -> int:
+    """Probes, and recorded trials as if each ran to its limit."""
+    steps = 0
+    for stage in settings.stages:
+        own, recorded = settings.in_stage(stage), set(stage.record) - set(stage.probes)
+        steps += stage.trials_per_session * (
+            len(stage.probes) * own.step_limit(probe=True) + len(recorded) * own.step_limit(False)
+        )
+    return 4 * len(STEP_COLUMNS) * steps
 
 
 def _agent_bytes(settings: Settings) -> int:
@@ -144,12 +150,12 @@ def _agent_bytes(settings: Settings) -> int:
     fixed = 4 * settings.inputs * settings.features * PROJECTED.holds(settings)
     fixed += _recurrent_bytes(settings) - _shared_bytes(settings)
     activity = 4 * settings.features * (BLOCK_STEPS + 10)
-    kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _probe_bytes(settings)
+    kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
     return 2 * fixed + activity + kept
 
 
 def _bytes_to_run_one(settings: Settings) -> int:
-    goals = max(len(stage.goals) for stage in settings.stages)
+    goals = max(len(stage.cues) for stage in settings.stages)
     plans = 4 * settings.inputs * settings.features * (goals + 6) * (settings.engine != "torch")
     return _agent_bytes(settings) + plans + 2 * _shared_bytes(settings)
 
@@ -157,7 +163,7 @@ def _bytes_to_run_one(settings: Settings) -> int:
 def _stored_bytes(settings: Settings) -> int:
     rows = 2 * 8 * len(TrialRow._fields) * settings.trials_per_agent
     weights = _weight_bytes(settings) * len(settings.stages)
-    return settings.agents * (rows + weights + _probe_bytes(settings))
+    return settings.agents * (rows + weights + _step_bytes(settings))
 
 
 def _size(count: float) -> str:

@@ -1,12 +1,12 @@
 """Checks that involve more than one setting, and the limits on a request's size."""
 
-import math
 import re
+from collections import Counter
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.schema import SIZED, Settings
-from torchtdhl.settings.task import Stage, Wall
-from torchtdhl.settings.values import Point
+from torchtdhl.settings.geometry import check_places, check_shape
+from torchtdhl.settings.schema import SETTINGS, SIZED, Settings
+from torchtdhl.settings.task import Stage
 
 MAX_HIDDEN_UNITS = 1_000_000
 MAX_AGENTS = 100_000
@@ -15,6 +15,9 @@ MAX_TRIALS = 50_000_000
 MAX_STEPS_PER_TRIAL = 10_000_000
 MAX_STAGES = 200
 MAX_BARRIERS = 1000
+MAX_VERTICES = 1000
+MAX_GOALS = 1024
+MAX_PLACES = 10_000
 _SECONDS = "Times are in seconds"
 
 
@@ -27,13 +30,12 @@ def check_settings(settings: Settings) -> None:
             f"excitatory_inputs = {settings.excitatory_inputs}: "
             f"should be at most the number of inputs, {settings.inputs}."
         )
-    for wall in settings.arena.walls:
-        if wall.start == wall.end:
-            raise InputError(f"arena.walls: the wall from {list(wall.start)} has no length.")
-    for start in settings.arena.start_points:
-        _check_place(settings, start, "arena.starts: the start point")
+    check_shape(settings.arena)
     for stage in settings.stages:
-        _check_stage(settings, stage)
+        try:
+            _check_stage(settings.in_stage(stage), stage)
+        except InputError as error:
+            raise InputError(f"Stage {stage.name!r}: {error}") from None
 
 
 def _check_times(settings: Settings) -> None:
@@ -67,15 +69,18 @@ def _check_times(settings: Settings) -> None:
 
 
 def _check_size(settings: Settings) -> None:
-    barriers = len(settings.arena.walls) + len(settings.arena.obstacles)
-    for name, value, limit in (
+    _check_limits(
         ("hidden_units", settings.hidden_units, MAX_HIDDEN_UNITS),
         ("agents", settings.agents, MAX_AGENTS),
         ("stages", len(settings.stages), MAX_STAGES),
-        ("walls and obstacles", barriers, MAX_BARRIERS),
+        ("arena.vertices", len(settings.arena.vertices), MAX_VERTICES),
         ("sessions × trials per session", settings.trials_per_agent, MAX_TRIALS_PER_AGENT),
         ("agents × trials", settings.agents * settings.trials_per_agent, MAX_TRIALS),
-    ):
+    )
+
+
+def _check_limits(*limits: tuple[str, int, int]) -> None:
+    for name, value, limit in limits:
         if value > limit:
             raise InputError(f"{name} = {value:,}: the limit is {limit:,}.")
 
@@ -91,47 +96,42 @@ def check_execution(settings: Settings) -> None:
 
 
 def _check_stage(settings: Settings, stage: Stage) -> None:
-    where = f"Stage {stage.name!r}:"
-    cues = [goal.cue for goal in stage.goals]
-    if max(cues) > settings.cue_cells:
-        raise InputError(f"{where} cue {max(cues)} needs more than {settings.cue_cells} cue_cells.")
-    for goal in stage.goals:
-        if cues.count(goal.cue) > 1:
-            raise InputError(f"{where} cue {goal.cue} has more than one goal.")
-        location = goal.location(settings.arena)
-        _check_place(settings, location, f"{where} the goal of cue {goal.cue}")
-    if not stage.scored_cues:
-        raise InputError(f"{where} at least one goal should be scored.")
+    """`settings` are those in this stage."""
+    _check_times(settings)
+    _check_world(settings, stage)
+    for name in stage.settings.given:
+        if not (scope := SETTINGS[name].metadata["scope"]).holds(settings):
+            raise InputError(f"{name} does not apply to this run: it needs {scope.needs}.")
+    if (highest := max(stage.cues)) > settings.cue_cells:
+        raise InputError(f"cue {highest} needs more than {settings.cue_cells} cue_cells.")
+    if stage.goals and not any(goal.scored for goal in stage.goals):
+        raise InputError("at least one goal should be scored.")
+    if stage.guide and not stage.goals:
+        raise InputError("guide needs a goal to lead to.")
     if stage.silence.bump and not settings.bump:
-        raise InputError(f"{where} silence.bump does not apply, as this run has no bump.")
+        raise InputError("silence.bump does not apply, as this run has no bump.")
     if stage.silence.hidden and not SIZED.holds(settings):
-        raise InputError(f"{where} silence.hidden needs {SIZED.needs}, not {settings.model}.")
+        raise InputError(f"silence.hidden needs {SIZED.needs}, not {settings.model}.")
     if stage.freeze and settings.model == "a2c":
-        raise InputError(f"{where} freeze does not apply to model a2c, which has one loss.")
+        raise InputError("freeze does not apply to model a2c, which has one loss.")
 
 
-def _check_place(settings: Settings, point: Point, what: str) -> None:
+def _check_world(settings: Settings, stage: Stage) -> None:
     arena = settings.arena
-    reach = math.hypot(*point) if arena.shape == "circle" else max(map(abs, point))
-    if reach > arena.size / 2 * (1 + 1e-9):
-        raise InputError(
-            f"{what} at {list(point)} is outside the arena, a {arena.shape} "
-            f"{arena.size:g} m across and centred on [0, 0]."
-        )
-    for obstacle in settings.obstacles:
-        if math.dist(point, obstacle.centre) < obstacle.radius:
-            raise InputError(
-                f"{what} at {list(point)} is inside the obstacle at {list(obstacle.centre)}."
-            )
+    _check_limits(
+        ("walls and obstacles", len(arena.walls) + len(arena.obstacles), MAX_BARRIERS),
+        ("goals", len(stage.goals), MAX_GOALS),
+        ("places of goals", sum(len(goal.candidates(arena)) for goal in stage.goals), MAX_PLACES),
+    )
     for wall in arena.walls:
-        if _distance_to_wall(point, wall) < 1e-6:
-            raise InputError(
-                f"{what} at {list(point)} is on the wall from {list(wall.start)} "
-                f"to {list(wall.end)}."
-            )
-
-
-def _distance_to_wall(point: Point, wall: Wall) -> float:
-    along = complex(*wall.end) - complex(*wall.start)
-    offset = complex(*point) - complex(*wall.start)
-    return abs(offset - along * min(1.0, max(0.0, (offset / along).real)))
+        if wall.start == wall.end:
+            raise InputError(f"the wall from {list(wall.start)} has no length.")
+    if arena.vertices and not arena.starts:
+        raise InputError("a polygon has no default start points: give starts.")
+    check_places(settings, arena.start_points, "the start point")
+    for goal in stage.goals:
+        check_places(settings, goal.candidates(arena), f"the goal of cue {goal.cue}")
+    drawn = Counter(goal.candidates(arena) for goal in stage.goals if goal.draw)
+    for places, goals in drawn.items():
+        if goals > len(places):
+            raise InputError(f"{goals} goals are drawn from the same {len(places)} places.")

@@ -20,8 +20,8 @@ LEARNING_RATES = {
 
 
 def dependent_defaults(settings: Settings) -> dict[str, Any]:
-    goals = max(len(stage.goals) for stage in settings.stages)
-    highest_cue = max(goal.cue for stage in settings.stages for goal in stage.goals)
+    goals = max(len(stage.cues) for stage in settings.stages)
+    highest_cue = max(cue for stage in settings.stages for cue in stage.cues)
     sparse = settings.transient_cue or settings.model in ("reservoir", "a2c")
     return {
         "learning_rate": LEARNING_RATES[settings.model][goals > 1],

@@ -1,7 +1,7 @@
 """Layer a task, a settings file and explicit options into the settings of one run."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,10 @@ from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.presets import TASK_FILES, dependent_defaults
 from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.task import Stage
+from torchtdhl.settings.task import Arena, Stage
 from torchtdhl.settings.validation import shown, suggestion, validated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The table in which a run's config.toml describes the run itself.
 PROVENANCE = "provenance"
 
@@ -69,7 +69,8 @@ def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = 
         _check_same_task(options["task"], from_file.get("task", label), config)
     given = _with_task(merged(from_file, options), label if "stages" in from_file else "custom")
     settings = validated(given)
-    settings = replace(settings, stages=_resolved_stages(settings), sessions=None, probes=None)
+    stages, arena = _resolved_stages(settings, given["stages"]), _sized(settings.arena, given)
+    settings = replace(settings, stages=stages, arena=arena, sessions=None, probes=None)
     defaults = {
         name: value for name, value in dependent_defaults(settings).items() if name not in given
     }
@@ -125,12 +126,22 @@ def _with_task(options: dict[str, Any], label: str, depth: int = 0) -> dict[str,
     return merged(described, {**options, "task": described["task"]})
 
 
-def _resolved_stages(settings: Settings) -> tuple[Stage, ...]:
+def _sized(arena: Arena, given: Mapping[str, Any]) -> Arena:
+    """A polygon's size is that of the centred square around it, which the place cells cover."""
+    reach = max((abs(x) for vertex in arena.vertices for x in vertex), default=0)
+    return arena if not reach or _has(given["arena"], "size") else replace(arena, size=2 * reach)
+
+
+def _has(table: Any, key: str) -> bool:
+    return not isinstance(table, Mapping) or key in table
+
+
+def _resolved_stages(settings: Settings, tables: Iterable[Any]) -> tuple[Stage, ...]:
     if not settings.stages:
         raise InputError("stages is empty: a task needs at least one stage.")
     longest = max(stage.sessions for stage in settings.stages)
     resolved: dict[str, Stage] = {}
-    for stage in settings.stages:
+    for stage, table in zip(settings.stages, tables, strict=True):
         if stage.name in resolved:
             raise InputError(f"Two stages are named {stage.name!r}.")
         after = next(reversed(resolved), None) if stage.after is None else stage.after
@@ -139,28 +150,36 @@ def _resolved_stages(settings: Settings) -> tuple[Stage, ...]:
             raise InputError(
                 f"Stage {stage.name!r}: after = {shown(after)} names no earlier stage. {hint}"
             )
-        goals = stage.goals or (resolved[after].goals if after is not None else ())
-        if not goals:
-            raise InputError(f"Stage {stage.name!r} has no goals.")
-        _check_probes(stage.name, stage.probes, stage.sessions)
+        goals = stage.goals
+        if not _has(table, "goals"):
+            if after is None:
+                raise InputError(
+                    f"Stage {stage.name!r} has no goals. For free exploration, write goals = []."
+                )
+            goals = resolved[after].goals
+        _check_sessions(stage.name, "probes", stage.probes, stage.sessions)
+        _check_sessions(stage.name, "record", stage.record, stage.sessions)
         sessions = settings.sessions or longest
         probes = stage.probes
         if stage.sessions < longest:
             sessions = min(sessions, stage.sessions)
         elif settings.probes is not None:
-            _check_probes(stage.name, settings.probes, sessions)
+            _check_sessions(stage.name, "probes", settings.probes, sessions)
             probes = settings.probes
-        kept = tuple(sorted({probe for probe in probes if probe <= sessions}))
+        probes, record = (
+            tuple(sorted({number for number in listed if number <= sessions}))
+            for listed in (probes, stage.record)
+        )
         resolved[stage.name] = replace(
-            stage, after=after, goals=goals, sessions=sessions, probes=kept
+            stage, after=after, goals=goals, sessions=sessions, probes=probes, record=record
         )
     return tuple(resolved.values())
 
 
-def _check_probes(stage: str, probes: tuple[int, ...], sessions: int) -> None:
-    if probes and max(probes) > sessions:
+def _check_sessions(stage: str, key: str, listed: tuple[int, ...], sessions: int) -> None:
+    if listed and max(listed) > sessions:
         raise InputError(
-            f"Stage {stage!r}: probes has session {max(probes)}, but sessions run "
+            f"Stage {stage!r}: {key} has session {max(listed)}, but sessions run "
             f"from 1 to {sessions}."
         )
 

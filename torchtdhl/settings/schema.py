@@ -1,5 +1,6 @@
 """Every setting, with its default, its meaning and the runs that it applies to."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
@@ -124,6 +125,8 @@ class Settings:
     )
     goal_radius: Positive = setting(0.03, "distance at which a goal is reached (m)")
     visit_radius: Positive = setting(0.1, "distance at which a probe counts a visit (m)")
+    whole_move: bool = setting(False, "test a whole move against goals and discs, not only its end")
+    max_speed: Positive | None = setting(None, "a faster move is shortened to this speed (m/s)")
     transient_cue: bool = setting(False, "show the cue only while the agent is held at the start")
     cue_duration: Positive = setting(5.0, "length of that hold (s)", TRANSIENT)
     landmarks: bool = setting(False, "add discs of radius 0.1 m at (±0.4, 0)")
@@ -214,7 +217,11 @@ class Settings:
 
     @property
     def many_goals(self) -> bool:
-        return any(len(stage.goals) > 1 for stage in self.stages)
+        return any(len(stage.cues) > 1 for stage in self.stages)
+
+    @property
+    def has_choices(self) -> bool:
+        return any(stage.has_choices for stage in self.stages)
 
     @property
     def hold_steps(self) -> int:
@@ -225,9 +232,27 @@ class Settings:
             return self.hold_steps + round(self.probe_time / self.dt)
         return round(self.max_time / self.dt)
 
+    def in_stage(self, stage: Stage) -> "Settings":
+        """These settings, with the stage's own and with its arena."""
+        own = {name: getattr(stage, name) for name in ("starts", "obstacles", "walls")}
+        arena = _changed(self.arena, {name: v for name, v in own.items() if v is not None})
+        return _changed(self, {**stage.settings.given, "arena": arena})
+
+    @property
+    def rule_learning_rate(self) -> float:
+        """The η that rules are built with. A stage's own η scales the changes that they make."""
+        return self.learning_rate or max(s.settings.learning_rate or 0.0 for s in self.stages)
+
     @property
     def trials_per_agent(self) -> int:
         return sum(stage.sessions * stage.trials_per_session for stage in self.stages)
+
+
+def _changed(frozen: Any, changes: dict[str, Any]) -> Any:
+    """Not validated again: a stage's values were, and may be ones that a run cannot have."""
+    changed = copy.copy(frozen)
+    vars(changed).update(changes)
+    return changed
 
 
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}

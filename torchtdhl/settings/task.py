@@ -10,17 +10,22 @@ from torchtdhl.settings.values import (
     ONE_OR_MANY,
     STRICT_KEYS,
     Count,
+    Draw,
     Index,
     NonNegative,
+    Number,
     Pathway,
     Point,
     Positive,
     Shape,
     Share,
+    StartOrder,
     any_spelling,
 )
 
 SITES_PER_SIDE = 7
+Site = Annotated[Index, Field(lt=SITES_PER_SIDE**2)]
+NO_CUE = 0
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
@@ -46,6 +51,8 @@ class Arena:
     starts: tuple[Point, ...] = ()
     obstacles: tuple[Obstacle, ...] = ()
     walls: tuple[Wall, ...] = ()
+    vertices: tuple[Point, ...] = ()
+    start_order: Annotated[StartOrder, any_spelling(StartOrder)] = "random"
 
     @property
     def start_points(self) -> tuple[Point, ...]:
@@ -63,15 +70,55 @@ class Arena:
 class Goal:
     cue: Count
     position: Point | None = None
-    site: Annotated[Index, Field(lt=SITES_PER_SIDE**2)] | None = None
+    site: Site | None = None
     scored: bool = True
+    reward: Number | None = None
+    probability: Share = 1.0
+    positions: tuple[Point, ...] | None = None
+    sites: tuple[Site, ...] | None = None
+    draw: Annotated[Draw, any_spelling(Draw)] | None = None
 
     def __post_init__(self) -> None:
-        if (self.position is None) == (self.site is None):
-            raise ValueError("needs either a position or a site")
+        places = (self.position, self.site, self.positions, self.sites)
+        if sum(place is not None for place in places) != 1:
+            raise ValueError(
+                "needs either a position or a site, or positions or sites to draw from"
+            )
+        listed = self.sites if self.positions is None else self.positions
+        if listed == ():
+            raise ValueError("has no place to draw from")
+        if listed and self.draw is None:
+            raise ValueError('needs draw = "session" or "agent", to choose among its places')
+        if self.draw and not listed:
+            raise ValueError("has a draw, which needs a list of positions or sites")
+
+    def candidates(self, arena: Arena) -> tuple[Point, ...]:
+        """Every place that it can have."""
+        if self.position is not None:
+            return (self.position,)
+        return self.positions or tuple(map(arena.site, self.sites or [self.site or 0]))
 
     def location(self, arena: Arena) -> Point:
-        return self.position if self.position is not None else arena.site(self.site or 0)
+        """The place of a goal that is not drawn."""
+        (only,) = self.candidates(arena)
+        return only
+
+
+@dataclass(frozen=True, config=STRICT_KEYS)
+class StageSettings:
+    """The settings that a stage may change. None leaves one as it is in the run."""
+
+    learning_rate: NonNegative | None = None
+    td_time_constant: Positive | None = None
+    actor_noise: NonNegative | None = None
+    reward: Number | None = None
+    goal_radius: Positive | None = None
+    max_time: Positive | None = None
+    probe_time: Positive | None = None
+
+    @property
+    def given(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
@@ -100,11 +147,33 @@ class Stage:
     silence: Silence = Field(default_factory=Silence)
     freeze: Annotated[tuple[Annotated[Pathway, any_spelling(Pathway)], ...], ONE_OR_MANY] = ()
     remap: bool = False
+    settings: StageSettings = Field(default_factory=StageSettings)
+    starts: Annotated[tuple[Point, ...], Field(min_length=1)] | None = None
+    obstacles: tuple[Obstacle, ...] | None = None
+    walls: tuple[Wall, ...] | None = None
+    guide: bool = False
+    record: Annotated[tuple[Count, ...], ONE_OR_MANY] = ()
+
+    @property
+    def cues(self) -> list[int]:
+        """In the order of their first goals. Free exploration shows no cue."""
+        return list(dict.fromkeys(goal.cue for goal in self.goals)) or [NO_CUE]
 
     @property
     def trials_per_session(self) -> int:
-        return len(self.goals) * (self.repeats or (6 if len(self.goals) == 1 else 1))
+        one_cue = bool(self.goals) and len(self.cues) == 1
+        return len(self.cues) * (self.repeats or (6 if one_cue else 1))
 
     @property
     def scored_cues(self) -> list[int]:
-        return [goal.cue for goal in self.goals if goal.scored]
+        return list(dict.fromkeys(goal.cue for goal in self.goals if goal.scored)) or [NO_CUE]
+
+    @property
+    def has_choices(self) -> bool:
+        return len(self.goals) > len(self.cues)
+
+    @property
+    def chance_visit_ratio(self) -> float:
+        """It is 1 where there are no other goals to compare the cued ones with."""
+        scored = sum(goal.scored for goal in self.goals)
+        return scored / len(self.scored_cues) / len(self.goals) if self.goals else 1.0

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.task import Arena, Goal, Obstacle, Silence, Stage
+from torchtdhl.settings.task import Arena, Goal, Obstacle, Silence, Stage, StageSettings
 
 _ADAPTER = TypeAdapter(Settings)
 _TABLES = {
@@ -19,6 +19,7 @@ _TABLES = {
     "stages": Stage,
     "goals": Goal,
     "silence": Silence,
+    "settings": StageSettings,
 }
 # The paper's symbols are too short for a spelling match.
 _SYMBOLS = {
@@ -87,14 +88,33 @@ def _keys_of(table: str | None) -> list[str]:
     return [field.name for field in dataclasses.fields(_TABLES[table])]
 
 
+def _misplaced(key: str, table: str | None) -> str:
+    """Advice for a real key in the wrong table."""
+    changeable, arena_keys = _keys_of("settings"), _keys_of("arena")
+    if table in ("stages", "settings") and (key == "arena" or key in arena_keys):
+        return (
+            "All stages share one [arena]. A stage can have its own walls, obstacles and starts, "
+            "as keys of the stage itself."
+        )
+    if table is None or key not in SETTINGS:
+        return ""
+    if table == "settings":
+        return f"{key} cannot change between stages; only {', '.join(changeable)} can."
+    advice = f"{key} is a setting of the run: put it above the first table in square brackets."
+    if table == "stages" and key in changeable:
+        advice += f" For this stage alone, write settings = {{ {key} = … }}."
+    return advice
+
+
 def explain(problem: Mapping[str, Any]) -> str:
     location, kind = problem["loc"], problem["type"]
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     name = "".join(parts).lstrip(".")
     if kind == "unexpected_keyword_argument":
         tables = [part for part in location[:-1] if isinstance(part, str)]
-        known = _keys_of(tables[-1] if tables else None)
-        return f"Unknown setting {shown(name)}. {suggestion(location[-1], known)}"
+        table = tables[-1] if tables else None
+        hint = _misplaced(location[-1], table) or suggestion(location[-1], _keys_of(table))
+        return f"Unknown setting {shown(name)}. {hint}"
     if kind == "missing":
         return f"{name} is missing."
     reason = _EXPECTED.get(kind) or problem["msg"].removeprefix("Value error, ")

@@ -37,7 +37,7 @@ class AgentFiles:
     def save(self, record: AgentRecord) -> None:
         """The checkpoint before this one is kept until the agent has finished."""
         tensors = {"trials": row_matrix(record.rows)}
-        tensors |= {f"probes/{row}": steps for row, steps in record.probes.items()}
+        tensors |= {f"steps/{row}": steps for row, steps in record.steps.items()}
         for stage, weights in record.weights.items():
             prefix = f"weights/{self._stages.index(stage)}"
             tensors |= {f"{prefix}/{name}": values for name, values in weights.items()}
@@ -49,21 +49,21 @@ class AgentFiles:
                 previous.unlink(missing_ok=True)
 
     def progress(self, agent: int) -> AgentRecord:
-        """An agent's record without its probes and weights."""
+        """An agent's record without its steps and weights."""
         return self._read(agent, lambda file: _progress(agent, file))
 
     def record(self, agent: int) -> AgentRecord:
         def everything(file: Any) -> AgentRecord:
             record = _progress(agent, file)
-            record.probes = _probes(file, range(self._trials))
+            record.steps = _steps(file, range(self._trials))
             stored = {name: _weights(file, index) for index, name in enumerate(self._stages)}
             record.weights = {name: weights for name, weights in stored.items() if weights}
             return record
 
         return self._read(agent, everything)
 
-    def probes(self, agent: int, rows: Container[int]) -> dict[int, np.ndarray]:
-        return self._read(agent, lambda file: _probes(file, rows))
+    def steps(self, agent: int, rows: Container[int]) -> dict[int, np.ndarray]:
+        return self._read(agent, lambda file: _steps(file, rows))
 
     def weights(self, agent: int, stage: str) -> Weights:
         return self._read(agent, lambda file: _weights(file, self._stages.index(stage)))
@@ -115,9 +115,10 @@ def _under(file: Any, prefix: str) -> list[str]:
     return [key.removeprefix(prefix) for key in list(file.keys()) if key.startswith(prefix)]
 
 
-def _probes(file: Any, wanted: Container[int]) -> dict[int, np.ndarray]:
-    rows = sorted(map(int, _under(file, "probes/")))
-    return {row: file.get_tensor(f"probes/{row}") for row in rows if row in wanted}
+def _steps(file: Any, wanted: Container[int]) -> dict[int, np.ndarray]:
+    # Format 1 kept only probes, under that name.
+    keys = {int(row): kind + row for kind in ("probes/", "steps/") for row in _under(file, kind)}
+    return {row: file.get_tensor(keys[row]) for row in sorted(keys) if row in wanted}
 
 
 def _weights(file: Any, stage: int) -> Weights:

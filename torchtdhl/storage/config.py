@@ -34,6 +34,16 @@ def write_config(folder: Path, settings: Settings, modules: dict[str, str]) -> N
     write_atomically(folder / CONFIG, tomli_w.dumps(table).encode())
 
 
+def upgrade_config(folder: Path) -> None:
+    """Mark a run as being in today's format, before anything is stored in that format."""
+    options, provenance = read_stored(folder / CONFIG)
+    if (version := provenance.get("format_version", 1)) < FORMAT_VERSION:
+        provenance |= {"format_version": FORMAT_VERSION, "migrated_from": version}
+        write_atomically(
+            folder / CONFIG, tomli_w.dumps(options | {PROVENANCE: provenance}).encode()
+        )
+
+
 def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """The contents and the provenance of a TOML file that torchtdhl wrote."""
     table = read_toml(path, max_bytes=200_000_000)

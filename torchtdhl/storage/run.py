@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -77,23 +77,40 @@ class Run:
         agent.reset()
         return agent
 
+    def steps(
+        self, agent: int | None = None, stage: str | None = None, session: int | None = None
+    ) -> pd.DataFrame:
+        """A row per step of the probes and the recorded sessions. Only those asked for are read.
+
+        x, y and the reward rate are those after the move.
+        """
+        if agent is not None:
+            check_agent(self, agent)
+        stages = self.settings.stages if stage is None else [self.stage(stage)]
+        kept = sorted({number for own in stages for number in (*own.probes, *own.record)})
+        if session is not None and session not in kept:
+            raise InputError(f"session = {session!r}: steps are kept only for sessions {kept}.")
+        found = stored_trials(self, agent=agent, stage=stage, session=session)
+        return _steps_table(self, found, ["agent", "stage", "session", "trial", "cue", "probe"])
+
     def probe_steps(self, agent: int = 0) -> pd.DataFrame:
         """Every step of an agent's probe trials. x, y and reward are those after the move."""
         check_agent(self, agent)
-        keys = ["stage", "session", "trial", "cue"]
-        tables = [
-            pd.DataFrame(steps, columns=STEP_COLUMNS).assign(
-                time_s=np.arange(1, len(steps) + 1) * self.settings.dt,
-                **{key: getattr(trial, key) for key in keys},
-            )
-            for trial, steps in probe_trials(self, agent=agent)
-        ]
-        columns = [*keys, "time_s", *STEP_COLUMNS]
-        return (
-            pd.concat(tables, ignore_index=True)[columns]
-            if tables
-            else pd.DataFrame([], columns=columns)
-        )
+        found = probe_trials(self, agent=agent)
+        return _steps_table(self, found, ["stage", "session", "trial", "cue"])
+
+
+def _steps_table(
+    run: Run, found: Iterable[tuple[Any, np.ndarray]], keys: list[str]
+) -> pd.DataFrame:
+    trials = list(found)
+    rows = [trial.Index for trial, steps in trials for _ in range(len(steps))]
+    table = run.trials.loc[rows, keys].reset_index(drop=True)
+    counts = np.concatenate([[], *(np.arange(1, len(steps) + 1) for _, steps in trials)])
+    table["time_s"] = counts * run.settings.dt
+    none = np.zeros((0, len(STEP_COLUMNS)), dtype=np.float32)
+    table[list(STEP_COLUMNS)] = np.concatenate([none, *(steps for _, steps in trials)])
+    return table
 
 
 def check_agent(run: Run, agent: int) -> None:
@@ -102,18 +119,24 @@ def check_agent(run: Run, agent: int) -> None:
 
 
 def probe_trials(run: Run, **equal_to: Any) -> Iterator[tuple[Any, np.ndarray]]:
-    """Each probe's row and steps, where columns equal the values that are not None.
+    return stored_trials(run, probe=1, **equal_to)
 
+
+def stored_trials(run: Run, **equal_to: Any) -> Iterator[tuple[Any, np.ndarray]]:
+    """The row and steps of each probe or recorded trial.
+
+    Columns must equal the values given, unless those are None.
     For a whole population, a damaged file is reported and passed over.
     """
     table = run.trials.assign(row=run.trials.groupby("agent").cumcount())
-    table = table[table["probe"] == 1]
+    kept = {(s.name, number) for s in run.settings.stages for number in (*s.probes, *s.record)}
+    table = table[pd.MultiIndex.from_frame(table[["stage", "session"]]).isin(kept)]
     for column, value in equal_to.items():
         table = table if value is None else table[table[column] == value]
     files = AgentFiles(run.path, run.settings)
     for agent, own in table.groupby("agent"):
         try:
-            stored = files.probes(agent, set(own["row"]))
+            stored = files.steps(agent, set(own["row"]))
         except StorageError as error:
             if equal_to.get("agent") is not None:
                 raise

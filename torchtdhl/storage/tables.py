@@ -35,8 +35,11 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def read_trials(path: Path) -> pd.DataFrame:
+    """The columns that format 1 did not have are left empty."""
     kinds = {"agent": "int64", **_WHOLE, **_REAL, "stage": str}
     empty = {name: [""] for name in _REAL}
     table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty)
     table["stage"] = table["stage"].map(from_csv).astype(str)
+    if not table.columns.isin(TrialRow._field_defaults).any():
+        table = table.assign(**TrialRow._field_defaults)
     return table[["agent", *TrialRow._fields]]

@@ -1,46 +1,81 @@
 """Where a move ends."""
 
-import torch
-from torch import Tensor, nn
+import math
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtdhl.population import PopulationModule
+from torchtdhl.settings.geometry import discs, wall_segments
 from torchtdhl.settings.schema import Settings
 
 
-class Arena(nn.Module):
-    """A square or a circle, with discs that cannot be entered and walls that cannot be crossed.
+class Arena(PopulationModule):
+    """A floor with discs that cannot be entered and walls that cannot be crossed.
 
-    A move that ends on or past the boundary is replaced by a small step inward. A move that
-    ends in an obstacle or touches a wall is cancelled. Barriers are tested in float64, where
-    rounding cannot let a float32 position slip through.
+    A move that ends on or past the edge of a square or circle is replaced by a small step inward.
+    A move that ends in an obstacle or touches a wall is cancelled, and a polygon's edges are walls.
+    Barriers are tested in float64, where rounding cannot let a float32 position slip through.
+    Each agent has those of its own stage, padded with NaN, which fails every comparison.
     """
 
     obstacles: Tensor
     walls: Tensor
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, agents: int, settings: Settings) -> None:
         super().__init__()
-        arena = settings.arena
-        self.half_size = arena.size / 2
-        self.circular = arena.shape == "circle"
-        self.bounce = arena.bounce
-        discs = [(*obstacle.centre, obstacle.radius) for obstacle in settings.obstacles]
-        walls = [(wall.start, wall.end) for wall in arena.walls]
-        self.register_buffer("obstacles", torch.tensor(discs, dtype=torch.float64).view(-1, 3))
-        self.register_buffer("walls", torch.tensor(walls, dtype=torch.float64).view(-1, 2, 2))
+        self.half_size, self.longest_move = limits(settings)
+        self.circular = settings.arena.shape == "circle"
+        self.bounce = settings.arena.bounce
+        self.whole_move = settings.whole_move
+        stages = [settings.in_stage(stage) for stage in settings.stages]
+        most_discs = max(len(own.obstacles) for own in stages)
+        most_walls = max(len(wall_segments(own.arena)) for own in stages)
+        for name, shape in (("obstacles", (most_discs, 3)), ("walls", (most_walls, 2, 2))):
+            empty = torch.full((agents, *shape), math.nan, dtype=torch.float64)
+            self.register_per_agent(name, empty, "condition")
+
+    def enter_stage(self, slot: int, settings: Settings) -> None:
+        """`settings` are those in the stage."""
+        for buffer, own in (
+            (self.obstacles, discs(settings)),
+            (self.walls, wall_segments(settings.arena)),
+        ):
+            padded = np.full(buffer.shape[1:], math.nan)
+            padded[: len(own)] = own
+            buffer[slot].copy_(torch.from_numpy(padded))
 
     def forward(self, position: Tensor, displacement: Tensor) -> Tensor:
+        if self.longest_move < math.inf:
+            length = displacement.square().sum(dim=1, keepdim=True).sqrt()
+            displacement = displacement * (self.longest_move / length).clamp_max(1)
         within = self._within_circle if self.circular else self._within_square
         target = within(position, position + displacement)
-        if len(self.obstacles):
-            target = torch.where(self._in_obstacle(target.double()), position, target)
-        if len(self.walls):
-            crossed = self._touches_wall(position.double(), target.double())
-            target = torch.where(crossed, position, target)
+        if self.has_barriers:
+            blocked = self.blocks(position[:, None], target[:, None], self.whole_move)
+            target = torch.where(blocked, position, target)
         return target
+
+    @property
+    def has_barriers(self) -> bool:
+        return bool(self.obstacles.shape[1] or self.walls.shape[1])
+
+    def blocks(self, start: Tensor, end: Tensor, whole: bool = True) -> Tensor:
+        """Whether lines [agents, lines, 2] touch a wall, or a disc: anywhere, or at the end."""
+        start, end = start.double()[:, :, None], end.double()[:, :, None]
+        faults = []
+        if self.obstacles.shape[1]:
+            centres, radii = self.obstacles[:, None, :, :2], self.obstacles[:, None, :, 2]
+            nearest = closest_approach(start, end, centres)[0] if whole else end
+            faults.append(((nearest - centres).norm(dim=3) < radii).any(dim=2))
+        if self.walls.shape[1]:
+            faults.append(_touch(start, end, *self.walls[:, None].unbind(dim=3)).any(dim=2))
+        return faults[0] if len(faults) == 1 else faults[0] | faults[1]
 
     def _within_square(self, position: Tensor, target: Tensor) -> Tensor:
         low, high = target <= -self.half_size, target >= self.half_size
-        inward = torch.where(low.any(dim=1, keepdim=True), low * self.bounce, high * -self.bounce)
+        inward = torch.where(low.any(dim=1, keepdim=True), low.float(), -high.float()) * self.bounce
         # From one wall, a long move past the opposite one would push the agent outward.
         bounced = (position + inward).clamp(-self.half_size, self.half_size)
         inside = (target.abs() < self.half_size).all(dim=1, keepdim=True)
@@ -51,20 +86,29 @@ class Arena(nn.Module):
         bounced = position * (1 - self.bounce / radius)
         return torch.where(target.norm(dim=1, keepdim=True) < self.half_size, target, bounced)
 
-    def _in_obstacle(self, point: Tensor) -> Tensor:
-        distance = (point[:, None, :] - self.obstacles[:, :2]).norm(dim=2)
-        return (distance < self.obstacles[:, 2]).any(dim=1, keepdim=True)
 
-    def _touches_wall(self, start: Tensor, end: Tensor) -> Tensor:
-        start, end = start[:, None, :], end[:, None, :]
-        first, second = self.walls[:, 0], self.walls[:, 1]
-        move_straddles = _side(first, second, start) * _side(first, second, end) <= 0
-        wall_straddles = _side(start, end, first) * _side(start, end, second) <= 0
-        # Segments on one line pass both tests even when they are far apart.
-        boxes_overlap = (torch.minimum(start, end) <= torch.maximum(first, second)) & (
-            torch.minimum(first, second) <= torch.maximum(start, end)
-        )
-        return (move_straddles & wall_straddles & boxes_overlap.all(dim=2)).any(1, keepdim=True)
+def limits(settings: Settings) -> tuple[float, float]:
+    """Half the size of the square or circle, and the longest move. Either may be infinite."""
+    half_size = math.inf if settings.arena.vertices else settings.arena.size / 2
+    return half_size, (settings.max_speed or math.inf) * settings.dt
+
+
+def closest_approach(start: Tensor, end: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
+    """Where a line comes nearest to a point, and at what share of its length."""
+    along = end - start
+    share = ((point - start) * along).sum(-1) / along.square().sum(-1).clamp_min(1e-30)
+    share = share.clamp(0, 1)
+    return start.lerp(end, share[..., None]), share
+
+
+def _touch(start: Tensor, end: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    move_straddles = _side(first, second, start) * _side(first, second, end) <= 0
+    wall_straddles = _side(start, end, first) * _side(start, end, second) <= 0
+    # Segments on one line pass both tests even when they are far apart.
+    boxes_overlap = (torch.minimum(start, end) <= torch.maximum(first, second)) & (
+        torch.minimum(first, second) <= torch.maximum(start, end)
+    )
+    return move_straddles & wall_straddles & boxes_overlap.all(dim=-1)
 
 
 def _side(origin: Tensor, tip: Tensor, point: Tensor) -> Tensor:

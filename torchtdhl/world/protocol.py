@@ -1,5 +1,9 @@
-"""Stages, sessions and trials: what each agent is asked to do, in order."""
+"""Stages, sessions and trials: what each agent is asked to do, in order.
 
+Whatever can be settled between trials is settled here, and reaches the engines in a `Trial`.
+"""
+
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +14,64 @@ from torchtdhl.settings.task import Stage
 from torchtdhl.settings.values import Point
 
 
+class Target(NamedTuple):
+    """A goal as it stands in one trial. `number` counts from 1 in the stage's list."""
+
+    number: int
+    cue: int
+    position: Point
+    scored: bool
+    reward: float
+    expected_reward: float
+
+
 class Trial(NamedTuple):
-    """Sessions, trials within a session, and cues count from 1."""
+    """Sessions, trials within a session, and cues count from 1.
+
+    `targets` has all of the stage's goals, and `settings` are those in the stage.
+    """
 
     stage: Stage
     session: int
     number: int
     cue: int
     start: Point
-    goal: Point
+    targets: tuple[Target, ...]
     probe: bool
+    settings: Settings
 
     @property
     def ends_session(self) -> bool:
         return self.number == self.stage.trials_per_session
+
+    @property
+    def cued(self) -> list[Target]:
+        return [target for target in self.targets if target.cue == self.cue]
+
+    @property
+    def counted(self) -> list[Target]:
+        """The goals that measures refer to: the cued ones, less any unscored among scored ones."""
+        return [target for target in self.cued if target.scored] or self.cued
+
+    @property
+    def goal(self) -> Point | None:
+        return next((target.position for target in self.counted), None)
+
+    @property
+    def live(self) -> list[Target]:
+        """The goals that end the trial."""
+        return [] if self.probe else self.cued
+
+    @property
+    def guide_to(self) -> int:
+        """Which live goal, from 1, an agent that runs out of time is put on; 0 for none."""
+        if not self.stage.guide or self.probe:
+            return 0
+        return 1 + int(np.argmax([target.expected_reward for target in self.live]))
+
+    @property
+    def limit(self) -> int:
+        return self.settings.step_limit(self.probe)
 
 
 class Schedule:
@@ -32,6 +80,7 @@ class Schedule:
     def __init__(self, settings: Settings, agent: int) -> None:
         self._settings = settings
         self._agent = agent
+        self._sizes = [(stage, stage.trials_per_session) for stage in settings.stages]
         self._length = settings.trials_per_agent
         self._session: list[Trial] = []
 
@@ -39,31 +88,74 @@ class Schedule:
         return self._length
 
     def __getitem__(self, index: int) -> Trial:
-        for stage in self._settings.stages:
-            session, within = divmod(index, stage.trials_per_session)
+        for stage, size in self._sizes:
+            session, within = divmod(index, size)
             if session < stage.sessions:
                 drawn = self._session
                 if not drawn or drawn[0].stage is not stage or drawn[0].session != session + 1:
-                    self._session = self._draw(stage, session + 1)
+                    self._session = draw_session(self._settings, self._agent, stage, session + 1)
                 return self._session[within]
-            index -= stage.sessions * stage.trials_per_session
+            index -= stage.sessions * size
         raise IndexError(index)
 
-    def _draw(self, stage: Stage, session: int) -> list[Trial]:
-        arena = self._settings.arena
-        rng = generator(self._settings.seed, self._agent, "session", stage.name, session)
-        rounds = stage.trials_per_session // len(stage.goals)
-        order = np.concatenate([rng.permutation(len(stage.goals)) for _ in range(rounds)])
-        starts = rng.integers(len(arena.start_points), size=len(order))
-        return [
-            Trial(
-                stage,
-                session,
-                number,
-                stage.goals[goal].cue,
-                arena.start_points[start],
-                stage.goals[goal].location(arena),
-                session in stage.probes,
+
+def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> list[Trial]:
+    settings, cues, size = settings.in_stage(stage), stage.cues, stage.trials_per_session
+    seed, points = settings.seed, settings.arena.start_points
+    rng = generator(seed, agent, "session", stage.name, session)
+    order = np.concatenate([rng.permutation(len(cues)) for _ in range(size // len(cues))])
+    starts = rng.integers(len(points), size=size).tolist()
+    if settings.arena.start_order == "balanced":
+        turns = range((session - 1) * size, session * size)
+        starts = [_in_turn(len(points), turn, seed, agent, "starts", stage.name) for turn in turns]
+    targets = [place_goals(settings, agent, stage, session)] * size
+    if any(goal.probability < 1 for goal in stage.goals):
+        draws = generator(seed, agent, "pays", stage.name, session).random((size, len(stage.goals)))
+        targets = [
+            tuple(
+                target if draw < goal.probability else target._replace(reward=0.0)
+                for goal, target, draw in zip(stage.goals, targets[0], row, strict=True)
             )
-            for number, (goal, start) in enumerate(zip(order, starts, strict=True), start=1)
+            for row in draws
         ]
+    probe = session in stage.probes
+    return [
+        Trial(stage, session, index + 1, cues[cue], points[start], own, probe, settings)
+        for index, (cue, start, own) in enumerate(zip(order, starts, targets, strict=True))
+    ]
+
+
+def place_goals(settings: Settings, agent: int, stage: Stage, session: int) -> tuple[Target, ...]:
+    """The stage's goals in one session, each paying. `settings` are those in the stage."""
+    targets: list[Target] = []
+    # Goals that draw from the same list get different places in it.
+    taken: Counter[tuple[Point, ...]] = Counter()
+    for number, goal in enumerate(stage.goals, start=1):
+        places, index = goal.candidates(settings.arena), 0
+        if goal.draw == "session":
+            index = _in_turn(len(places), session - 1, settings.seed, agent, "places", stage.name)
+        elif goal.draw == "agent":
+            # Not keyed by stage, so an agent keeps its place from one stage to the next.
+            index = _in_turn(len(places), agent, settings.seed, None, "places")
+        if goal.draw:
+            index += taken[places]
+            taken[places] += 1
+        reward = settings.reward if goal.reward is None else goal.reward
+        place = places[index % len(places)]
+        targets.append(
+            Target(number, goal.cue, place, goal.scored, reward, reward * goal.probability)
+        )
+    return tuple(targets)
+
+
+def _in_turn(count: int, turn: int, seed: int, agent: int | None, *purpose: str) -> int:
+    """Each of `count` choices comes once in a round, and none comes twice running."""
+
+    def shuffled(number: int) -> np.ndarray:
+        return generator(seed, agent, *purpose, count, number * (count > 2)).permutation(count)
+
+    number, within = divmod(turn, count)
+    order = shuffled(number)
+    if number and count > 2 and order[0] == shuffled(number - 1)[-1]:
+        order[:2] = order[1], order[0]
+    return int(order[within])

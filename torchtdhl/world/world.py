@@ -1,57 +1,83 @@
 """The trials that a population is in: one each, at its own step."""
 
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtdhl.population import PopulationModule
 from torchtdhl.settings.schema import Settings
-from torchtdhl.world.arena import Arena
+from torchtdhl.world.arena import Arena, closest_approach
 from torchtdhl.world.protocol import Trial
-from torchtdhl.world.reward import reward_rates
+from torchtdhl.world.reward import reward_course
+
+# The buffers that a trial sets, with their types and the shapes of their rows.
+_TRIAL = {
+    "position": (torch.float32, (2,)),
+    "goal_radius_squared": (torch.float32, ()),
+    **dict.fromkeys(("cue", "limit", "guide_to"), (torch.int64, ())),
+    "probe": (torch.bool, ()),
+}
 
 
 class World(PopulationModule):
-    """Moves agents, rewards them and ends their trials. An ended trial stands still."""
+    """Moves agents, rewards them and ends their trials. An ended trial stands still.
+
+    `goals` has x, y and the reward of each live goal, padded with NaN. `reached` is the one that
+    was reached, from 1, and is negative if the agent was guided there.
+    """
 
     reward_course: Tensor
     position: Tensor
-    goal: Tensor
+    goals: Tensor
+    goal_radius_squared: Tensor
     cue: Tensor
-    probe: Tensor
     limit: Tensor
+    guide_to: Tensor
+    probe: Tensor
     steps: Tensor
     reward_steps: Tensor
+    reached: Tensor
+    amount: Tensor
     reward: Tensor
     running: Tensor
 
     def __init__(self, agents: int, settings: Settings) -> None:
         super().__init__()
-        self.settings = settings
-        self.arena = Arena(settings)
-        self.goal_radius = settings.goal_radius
+        self.arena = Arena(agents, settings)
         self.transient_cue = settings.transient_cue
         self.hold_steps = settings.hold_steps
-        self.register_buffer("reward_course", torch.tensor([0, *reward_rates(settings)]).float())
-        for name in ("position", "goal"):
-            self.register_per_agent(name, torch.zeros(agents, 2), "condition")
-        for name in ("cue", "limit", "steps", "reward_steps"):
-            self.register_per_agent(name, torch.zeros(agents, dtype=torch.int64), "condition")
-        for name in ("probe", "running"):
-            self.register_per_agent(name, torch.zeros(agents, dtype=torch.bool), "condition")
-        self.register_per_agent("reward", torch.zeros(agents), "condition")
+        self.guides = any(stage.guide for stage in settings.stages)
+        self.register_buffer("reward_course", torch.from_numpy(reward_course(settings)))
+        cues = ([goal.cue for goal in stage.goals] for stage in settings.stages)
+        most_live = max((own.count(cue) for own in cues for cue in set(own)), default=1)
+        for name, (dtype, shape) in {
+            **_TRIAL,
+            "goals": (torch.float64, (most_live, 3)),
+            **dict.fromkeys(("steps", "reward_steps", "reached"), (torch.int64, ())),
+            "amount": (torch.float64, ()),
+            "reward": (torch.float32, ()),
+            "running": (torch.bool, ()),
+        }.items():
+            self.register_per_agent(name, torch.zeros(agents, *shape, dtype=dtype), "condition")
 
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
-        for buffer, values in (
-            (self.position, [trial.start for trial in trials]),
-            (self.goal, [trial.goal for trial in trials]),
-            (self.cue, [trial.cue for trial in trials]),
-            (self.probe, [trial.probe for trial in trials]),
-            (self.limit, [self.settings.step_limit(trial.probe) for trial in trials]),
-        ):
-            buffer[slots] = torch.tensor(values, dtype=buffer.dtype, device=buffer.device)
-        for buffer in (self.steps, self.reward_steps, self.reward):
+        """The slots' arenas must be in the trials' stages already."""
+        rows = np.full((len(trials), 7 + self.goals[0].numel()), math.nan)
+        for row, trial in zip(rows, trials, strict=True):
+            radius = trial.settings.goal_radius
+            own = (*trial.start, radius**2, trial.cue, trial.limit, trial.guide_to, trial.probe)
+            goals = [x for target in trial.live for x in (*target.position, target.reward)]
+            row[: 7 + len(goals)] = (*own, *goals)
+        # One copy to the device for all of them.
+        columns = torch.from_numpy(rows).to(self.goals.device)
+        buffers = [getattr(self, name) for name in (*_TRIAL, "goals")]
+        parts = columns.split([buffer[0].numel() for buffer in buffers], dim=1)
+        for buffer, values in zip(buffers, parts, strict=True):
+            buffer.index_copy_(0, slots, values.view(-1, *buffer.shape[1:]).to(buffer.dtype))
+        for buffer in (self.steps, self.reward_steps, self.reached, self.amount, self.reward):
             buffer.index_fill_(0, slots, 0)
         self.running.index_fill_(0, slots, True)
 
@@ -65,12 +91,43 @@ class World(PopulationModule):
     def forward(self, displacement: Tensor) -> None:
         self.steps.add_(self.running)
         searching = self.running & (self.reward_steps == 0) & (self.steps > self.hold_steps)
-        moved = self.arena(self.position, displacement)
+        moved, index, found = self._first_goal(self.arena(self.position, displacement))
+        arrived, number, in_time = searching & found, index + 1, self.steps < self.limit
+        if self.guides:
+            guided = searching & ~found & ~in_time & (self.guide_to > 0)
+            index = torch.where(guided, self.guide_to - 1, index)
+            moved = torch.where(guided[:, None], _pick(self.goals[..., :2], index).float(), moved)
+            arrived, number = arrived | guided, torch.where(guided, -self.guide_to, number)
+            in_time = in_time | (self.guide_to > 0)
         self.position.copy_(torch.where(searching[:, None], moved, self.position))
+        self.reached.copy_(torch.where(arrived, number, self.reached))
+        self.amount.copy_(torch.where(arrived, _pick(self.goals[..., 2], index), self.amount))
 
-        at_goal = (self.position - self.goal).square().sum(dim=1) < self.goal_radius**2
-        consuming = (self.reward_steps > 0) | (searching & at_goal & ~self.probe)
-        self.reward_steps.add_(consuming & self.running)
-        self.reward.copy_(self.reward_course.index_select(0, self.reward_steps))
-        consumed = self.reward_steps == len(self.reward_course) - 1
-        self.running.logical_and_(~consumed & (self.steps < self.limit))
+        self.reward_steps.add_((self.reached != 0) & self.running)
+        self.reward.copy_(self.amount * self.reward_course.index_select(0, self.reward_steps))
+        self.running.logical_and_(~self.consumed & in_time)
+
+    @property
+    def consumed(self) -> Tensor:
+        return self.reward_steps == len(self.reward_course) - 1
+
+    def _first_goal(self, moved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Where the move stops, which goal it reaches first, and whether it reaches any."""
+        goals, stops = self.goals[..., :2].float(), moved[:, None]
+        if self.arena.whole_move:
+            stops, order = closest_approach(self.position[:, None], stops, goals)
+        reaches = (stops - goals).square().sum(dim=2) < self.goal_radius_squared[:, None]
+        if self.arena.has_barriers:
+            reaches = reaches & ~self.arena.blocks(stops, goals)
+        found = reaches.any(dim=1)
+        if not self.arena.whole_move:
+            return moved, reaches.int().argmax(dim=1), found
+        index = torch.where(reaches, order, math.inf).argmin(dim=1)
+        return torch.where(found[:, None], _pick(stops, index), moved), index, found
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    """One of each agent's entries."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    return values[torch.arange(len(index), device=index.device), index]

@@ -75,7 +75,8 @@ class TorchEngine:
             return
         for index in indices:
             slot = self._slots[index]
-            slot.learner.enter_stage(self.settings, self.simulation.agent, index)
+            if slot.learner.enter_stage(self.settings, self.simulation.agent, index):
+                self.simulation.world.arena.enter_stage(index, slot.learner.trial.settings)
             slot.stream = self._noise(slot.learner.record.agent, slot.learner.trial)
             slot.stream(self.simulation.noise[index, :1])
         trials = [self._slots[index].learner.trial for index in indices]
@@ -98,7 +99,7 @@ class TorchEngine:
             slot.stream, slot.blocks = None, []
             plastic = buffers_by_role(agent, "plastic")
             weights = {name: buffer[index].clone() for name, buffer in plastic.items()}
-            record.add(self.settings, trial, steps, weights)
+            record.add(trial, steps, weights)
             record.diverged |= not finite[index]
             if not record.diverged:
                 yield FinishedTrial(record.agent, trial, steps)

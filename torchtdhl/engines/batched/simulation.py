@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.population import PopulationModule
-from torchtdhl.records import STEP_COLUMNS
+from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
@@ -30,7 +30,7 @@ class Simulation(PopulationModule):
         self.world = World(size, settings)
         self.probe_plasticity = settings.probe_plasticity
         self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
-        for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(STEP_COLUMNS) + 1)):
+        for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(TICK_COLUMNS) + 1)):
             self.register_per_agent(name, torch.zeros(size, BLOCK_STEPS, width), "condition")
 
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
@@ -51,7 +51,8 @@ class Simulation(PopulationModule):
         if self.agent.td_error.backward:
             self.closing.copy_(was_running & ~world.running)
         goes_on = (world.running | self.closing).float()
-        scalars = torch.stack([response.value, response.td_error, world.reward, goes_on], dim=1)
+        outcome = (world.reward, world.reached.float(), goes_on)
+        scalars = torch.stack([response.value, response.td_error, *outcome], dim=1)
         return torch.cat([world.position, response.displacement, scalars], dim=1)
 
     def run_block(self) -> None:

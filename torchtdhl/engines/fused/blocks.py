@@ -4,10 +4,10 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from torchtdhl.engines.fused.world import starting_state
+from torchtdhl.engines.fused.world import Surroundings, starting_state
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.noise import NoiseStream
-from torchtdhl.records import STEP_COLUMNS
+from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.world.protocol import Trial
 
 # Blocks grow, so that a short trial wastes few draws and a long one makes few calls.
@@ -18,20 +18,20 @@ Blocks = Generator[None, None, np.ndarray]
 
 
 def in_blocks(
-    run_steps: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+    run_steps: Callable[[Surroundings, np.ndarray, np.ndarray, np.ndarray], None],
+    world: Surroundings,
     trial: Trial,
-    limit: int,
     stream: NoiseStream,
     noise_width: int,
     single_steps: bool = False,
 ) -> Blocks:
-    state = starting_state(trial, limit)
-    ticks = np.empty((limit + 1, len(STEP_COLUMNS)), dtype=np.float32)
+    world, state = world.during(trial), starting_state(trial)
+    ticks = np.empty((world.most_ticks(trial), len(TICK_COLUMNS)), dtype=np.float32)
     noise = np.empty((1 if single_steps else _MOST_ROWS, noise_width), dtype=np.float32)
     rows = _FIRST_ROWS
     while True:
         stream(noise[:rows])
-        run_steps(state, noise[:rows], ticks)
+        run_steps(world, state, noise[:rows], ticks)
         if state["over"][0]:
             return ticks[: state["ticks"][0]]
         rows = min(rows + _FIRST_ROWS, _MOST_ROWS)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.senses import Senses
+from torchtdhl.settings.task import NO_CUE
 
 _SAMPLES_PER_FIELD_WIDTH = 5
 _MOST_SAMPLES_PER_SIDE = 65
@@ -44,7 +45,7 @@ class DriveBounds:
         self._transient = transient_cue
 
     def under(self, cue: int) -> tuple[np.ndarray, np.ndarray]:
-        from_cue = self._from_cue[cue - 1]
+        from_cue = self._from_cue[cue - 1] * (cue != NO_CUE)
         if not self._transient:
             return self._lowest + from_cue, self._highest + from_cue
         # Place cells and the cue are each off for part of the trial.

@@ -19,7 +19,6 @@ from torchtdhl.engines.noise import NoiseSource
 from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
-from torchtdhl.world.world import World
 
 
 class Course:
@@ -35,7 +34,6 @@ class Course:
     ) -> None:
         self.settings = settings
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
-        self._world = surroundings_of(World(1, self.settings))
         self._weights = {
             "actor.weight": agent.actor.weight[slot].numpy(),
             "critic.weight": agent.critic.weight[slot].numpy(),
@@ -46,6 +44,7 @@ class Course:
         learner, agent, record = self._learner, self._agent, self._learner.record
         while not learner.finished:
             if learner.enter_stage(self.settings, agent, self._slot):
+                self._world = surroundings_of(learner.trial.settings)
                 self._heads = actor_critic_of(agent, self._slot)
                 self._inputs = inputs_of(agent.senses, sum(agent.noise_sizes[:2]), self._slot)
                 self._planner = Planner.of(self.settings, agent, self._slot)
@@ -59,7 +58,7 @@ class Course:
             # The whole leg is recorded first, as the caller may stop at any yield.
             before = len(record.rows)
             for trial, steps in zip(trials, leg, strict=True):
-                record.add(self.settings, trial, steps, self._weights)
+                record.add(trial, steps, self._weights)
             for index in range(len(record.rows) - before):
                 yield FinishedTrial(record.agent, trials[index], leg[index])
             # The caller may want to stop, even if no trial lasts longer than a block.
@@ -89,11 +88,13 @@ class Course:
             aligned_zeros(2, plan.size),
         )
         circuit = (self._inputs, plan.layer, self.reservoir, self._heads, synapses)
-        loop, width = partial(run_steps, self._world, *circuit), sum(self._agent.noise_sizes)
+        loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
         recurrent, leg = self.reservoir.neurons.units > 0, []
         for trial in trials:
-            limit, stream = self.settings.step_limit(trial.probe), self._noise(record.agent, trial)
-            ticks = yield from in_blocks(loop, trial, limit, stream, width, single_steps=recurrent)
+            stream = self._noise(record.agent, trial)
+            ticks = yield from in_blocks(
+                loop, self._world, trial, stream, width, single_steps=recurrent
+            )
             if not np.isfinite(ticks[-1]).all():
                 record.diverged = True
                 return None

@@ -96,12 +96,12 @@ def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
 
 @entry_point
 def run_steps(
-    world: Surroundings,
     inputs: Inputs,
     layer: Features,
     reservoir: Recurrence,
     heads: ActorCritic,
     synapses: Synapses,
+    world: Surroundings,
     state: np.ndarray,
     noise: np.ndarray,
     ticks: np.ndarray,

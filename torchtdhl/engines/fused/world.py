@@ -6,48 +6,82 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.settings.geometry import discs, wall_segments
+from torchtdhl.settings.schema import Settings
+from torchtdhl.world.arena import limits
 from torchtdhl.world.protocol import Trial
-from torchtdhl.world.world import World
+from torchtdhl.world.reward import reward_course
 
 # One agent's row of `World`, and how far the loop has come.
 TRIAL_STATE = np.dtype(
-    [(name, np.float32) for name in ("x", "y", "goal_x", "goal_y", "reward")]
-    + [(name, np.int32) for name in ("cue", "limit", "steps", "reward_steps", "ticks")]
-    + [(name, np.bool_) for name in ("probe", "running", "begun", "over")],
+    [("amount", np.float64)]
+    + [(name, np.float32) for name in ("x", "y", "reward")]
+    + [(name, np.int32) for name in ("cue", "limit", "guide_to")]
+    + [(name, np.int32) for name in ("steps", "reward_steps", "reached", "ticks")]
+    + [(name, np.bool_) for name in ("running", "begun", "over")],
     align=True,
 )
 
 
 class Surroundings(NamedTuple):
+    """The constants of a stage, and the live goals of a trial as in `World`."""
+
     half_size: np.float32
+    longest_move: np.float32
     circular: bool
     bounce: np.float32
     obstacles: np.ndarray
     walls: np.ndarray
+    whole_move: bool
     goal_radius_squared: np.float32
     transient_cue: bool
     hold_steps: int
     reward_course: np.ndarray
+    goals: np.ndarray
+
+    def during(self, trial: Trial) -> "Surroundings":
+        goals = [(*target.position, target.reward) for target in trial.live]
+        return self._replace(goals=np.array(goals, dtype=np.float64).reshape(-1, 3))
+
+    def most_ticks(self, trial: Trial) -> int:
+        return trial.limit + 1 + len(self.reward_course) * trial.stage.guide
 
 
-def surroundings_of(world: World) -> Surroundings:
-    arena = world.arena
+def surroundings_of(settings: Settings) -> Surroundings:
+    """`settings` are those in the stage."""
+    arena, (half_size, longest_move) = settings.arena, limits(settings)
     return Surroundings(
-        np.float32(arena.half_size),
-        arena.circular,
+        np.float32(half_size),
+        np.float32(longest_move),
+        arena.shape == "circle",
         np.float32(arena.bounce),
-        arena.obstacles.numpy(),
-        arena.walls.numpy().reshape(-1, 4),
-        np.float32(world.goal_radius**2),
-        world.transient_cue,
-        world.hold_steps,
-        world.reward_course.numpy(),
+        discs(settings),
+        wall_segments(arena).reshape(-1, 4),
+        settings.whole_move,
+        np.float32(settings.goal_radius**2),
+        settings.transient_cue,
+        settings.hold_steps,
+        reward_course(settings),
+        np.zeros((0, 3)),
     )
 
 
-def starting_state(trial: Trial, limit: int) -> np.ndarray:
-    flags = (trial.probe, True, False, False)
-    row = (*trial.start, *trial.goal, 0, trial.cue, limit, 0, 0, 0, *flags)
+def starting_state(trial: Trial) -> np.ndarray:
+    row = (
+        0,
+        *trial.start,
+        0,
+        trial.cue,
+        trial.limit,
+        trial.guide_to,
+        0,
+        0,
+        0,
+        0,
+        True,
+        False,
+        False,
+    )
     return np.array([row], dtype=TRIAL_STATE)
 
 
@@ -89,19 +123,63 @@ def _touches(wall: np.ndarray, x: float, y: float, to_x: float, to_y: float) -> 
 
 
 @kernel
+def _closest_approach(x: Any, y: Any, to_x: Any, to_y: Any, point_x: Any, point_y: Any) -> Any:
+    east, north = to_x - x, to_y - y
+    length_squared = max(east * east + north * north, np.float32(1e-30))
+    share = ((point_x - x) * east + (point_y - y) * north) / length_squared
+    if share >= 1:
+        return to_x, to_y, np.float32(1)
+    share = max(share, np.float32(0))
+    return x + share * east, y + share * north, share
+
+
+@kernel
+def _blocks(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any, whole: bool) -> bool:
+    """`Arena.blocks`."""
+    line = np.float64(x), np.float64(y), np.float64(to_x), np.float64(to_y)
+    for disc in world.obstacles:
+        near_x, near_y = line[2], line[3]
+        if whole:
+            near_x, near_y, _ = _closest_approach(*line, disc[0], disc[1])
+        if math.sqrt((near_x - disc[0]) ** 2 + (near_y - disc[1]) ** 2) < disc[2]:
+            return True
+    for wall in world.walls:  # noqa: SIM110 (Numba has no generators here)
+        if _touches(wall, *line):
+            return True
+    return False
+
+
+@kernel
 def move(world: Surroundings, x: Any, y: Any, move_x: Any, move_y: Any) -> Any:
     """`Arena.forward`."""
+    length: Any = math.sqrt(move_x * move_x + move_y * move_y)
+    if length > world.longest_move:
+        shrink = world.longest_move / length
+        move_x, move_y = move_x * shrink, move_y * shrink
     if world.circular:
         to_x, to_y = _within_circle(world, x, y, x + move_x, y + move_y)
     else:
         to_x, to_y = _within_square(world, x, y, x + move_x, y + move_y)
-    for disc in world.obstacles:
-        if math.sqrt((to_x - disc[0]) ** 2 + (to_y - disc[1]) ** 2) < disc[2]:
-            return x, y
-    for wall in world.walls:
-        if _touches(wall, np.float64(x), np.float64(y), np.float64(to_x), np.float64(to_y)):
-            return x, y
-    return to_x, to_y
+    return (x, y) if _blocks(world, x, y, to_x, to_y, world.whole_move) else (to_x, to_y)
+
+
+@kernel
+def _first_goal(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any) -> Any:
+    """`World._first_goal`: where the move stops, and the goal reached, from 1, or 0."""
+    stop_x, stop_y, reached, earliest = to_x, to_y, 0, np.float32(2)
+    for index in range(len(world.goals)):
+        goal_x, goal_y = np.float32(world.goals[index, 0]), np.float32(world.goals[index, 1])
+        near_x, near_y, share = to_x, to_y, np.float32(1)
+        if world.whole_move:
+            near_x, near_y, share = _closest_approach(x, y, to_x, to_y, goal_x, goal_y)
+        east, north = near_x - goal_x, near_y - goal_y
+        if (
+            east * east + north * north < world.goal_radius_squared
+            and share < earliest
+            and not _blocks(world, near_x, near_y, goal_x, goal_y, np.bool_(True))
+        ):
+            stop_x, stop_y, reached, earliest = near_x, near_y, index + 1, share
+    return stop_x, stop_y, reached
 
 
 @kernel
@@ -119,22 +197,28 @@ def step_world(world: Surroundings, trial: Any, move_x: Any, move_y: Any) -> Non
     if not trial.running:
         return
     trial.steps += 1
-    if trial.reward_steps:
-        trial.reward_steps += 1
-    elif trial.steps > world.hold_steps:
-        trial.x, trial.y = move(world, trial.x, trial.y, move_x, move_y)
-        east, north = trial.x - trial.goal_x, trial.y - trial.goal_y
-        if east * east + north * north < world.goal_radius_squared and not trial.probe:
-            trial.reward_steps = 1
-    trial.reward = world.reward_course[trial.reward_steps]
-    trial.running = trial.reward_steps < len(world.reward_course) - 1 and trial.steps < trial.limit
+    if not trial.reached and trial.steps > world.hold_steps:
+        to_x, to_y = move(world, trial.x, trial.y, move_x, move_y)
+        trial.x, trial.y, trial.reached = _first_goal(world, trial.x, trial.y, to_x, to_y)
+        if not trial.reached and trial.steps >= trial.limit and trial.guide_to:
+            trial.reached = -trial.guide_to
+            trial.x, trial.y = (
+                world.goals[trial.guide_to - 1, 0],
+                world.goals[trial.guide_to - 1, 1],
+            )
+        if trial.reached:
+            trial.amount = world.goals[abs(trial.reached) - 1, 2]
+    trial.reward_steps += trial.reached != 0
+    trial.reward = trial.amount * world.reward_course[trial.reward_steps]
+    in_time = trial.steps < trial.limit or trial.guide_to > 0
+    trial.running = trial.reward_steps < len(world.reward_course) - 1 and in_time
 
 
 @kernel
 def write_tick(
     tick: np.ndarray, trial: Any, move_x: float, move_y: float, value: float, td_error: float
 ) -> None:
-    """Fill a row of STEP_COLUMNS."""
+    """Fill a row of TICK_COLUMNS."""
     tick[0], tick[1], tick[2], tick[3] = trial.x, trial.y, move_x, move_y
-    tick[4], tick[5], tick[6] = value, td_error, trial.reward
+    tick[4], tick[5], tick[6], tick[7] = value, td_error, trial.reward, trial.reached
     trial.ticks += 1
