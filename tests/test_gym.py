@@ -23,3 +23,16 @@ def test_walking_to_the_goal_earns_the_reward():
         earned += reward
     assert ended == [True, False]
     assert earned == pytest.approx(4, rel=2e-4)
+
+
+def test_frames_show_the_path_and_actions_reach_max_speed():
+    import gymnasium
+
+    options = {"render_mode": "rgb_array", "max_speed": 2.5, "arena": {"starts": [[0, 0]]}}
+    environment = gymnasium.make("torchtdhl.gym:torchtdhl/1pa-v0", **options)
+    environment.reset(seed=0)
+    before = environment.render()
+    assert environment.step([3, 4])[-1]["position"] == pytest.approx([0.15, 0.2])
+    rows, columns = (environment.render() != before).any(axis=2).nonzero()
+    assert (before.shape, before.dtype) == ((320, 320, 3), "uint8")
+    assert rows.mean() < 160 < columns.mean()

@@ -10,4 +10,4 @@ class StorageError(OSError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Work stopped by Ctrl-C or SIGTERM, after saving. The message says how to resume."""
+    """Work stopped by Ctrl-C or a signal, after saving. The message says how to resume."""

@@ -94,7 +94,15 @@ def _agent_file(run: Run, agent: int, trials: pd.DataFrame, created: datetime) -
         keywords=["simulated", "navigation", "actor-critic"],
         protocol=tomli_w.dumps(as_options(settings)),
         was_generated_by=[["torchtdhl", __version__]],
-        subject=Subject(subject_id=f"agent-{agent}", description="A simulated agent."),
+        subject=Subject(
+            subject_id=f"agent-{agent}",
+            description=(
+                f"A simulated {settings.model} agent, not an animal: it has no species and no "
+                "sex, and was made at the start of the run."
+            ),
+            age="P0D",
+            sex="O",
+        ),
         trials=TimeIntervals(name="trials", description="Every trial, in order.", columns=columns),
     )
     if probes := list(probe_trials(run, agent=agent)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchtdhl.randomness import generator
 
 Role = Literal["fixed", "plastic", "state", "condition"]
+ROLES: tuple[Role, ...] = get_args(Role)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class PopulationModule(nn.Module):
 
     def register_per_agent(self, name: str, values: Tensor, role: Role) -> None:
         """Register a buffer whose first dimension is the agent."""
-        if role not in ("fixed", "plastic", "state", "condition"):
+        if role not in ROLES:
             raise ValueError(f"role {role!r} must be fixed, plastic, state or condition")
         self.register_buffer(name, values)
         self._roles[name] = role

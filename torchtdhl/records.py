@@ -1,7 +1,8 @@
 """What is known of one agent between two trials: its results, and all it needs to go on."""
 
+import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,10 @@ STEP_COLUMNS = ("x", "y", "move_x", "move_y", "value", "td_error", "reward")
 POSITION, MOVE, VALUE, TD_ERROR, REWARD = slice(0, 2), slice(2, 4), 4, 5, 6
 # Engines add `World.reached`, which is not stored.
 TICK_COLUMNS, REACHED = (*STEP_COLUMNS, "reached"), 7
+
+# How far rounding can move a sketch of fixed weights, relative to their norm.
+_ROUNDING = 1e-5
+_HISTOGRAMS_PER_STAGE, _HISTOGRAM_BINS = 25, 40
 
 # Plastic weights by buffer name: arrays, or tensors that have not left their device yet.
 Weights = dict[str, Any]
@@ -63,8 +68,10 @@ class AgentRecord:
     rows: list[TrialRow] = field(default_factory=list)
     steps: dict[int, np.ndarray] = field(default_factory=dict)
     weights: dict[str, Weights] = field(default_factory=dict)
+    histograms: dict[str, np.ndarray] = field(default_factory=dict)
     diverged: bool = False
     checksum: str = ""
+    sketch: list[list[float]] = field(default_factory=list)
     seconds: float = 0.0
     idle_steps: int = 0
 
@@ -73,13 +80,21 @@ class AgentRecord:
         inherited = None if stage.after is None else self.weights.get(stage.after)
         return self.weights.get(stage.name, inherited)
 
-    def confirm_checksum(self, checksum: str) -> None:
-        if self.checksum and self.checksum != checksum:
-            raise InputError(
-                f"The fixed weights rebuilt for agent {self.agent} do not match the stored "
-                "checksum. Were config.toml, your own modules or NumPy's generators changed?"
-            )
-        self.checksum = checksum
+    def confirm_fixed_weights(self, weights: Any, slot: int) -> None:
+        """Take the fingerprint of `FixedWeights`, or check them against the one that is stored."""
+        checksum = weights.checksum(slot)
+        if self.checksum in ("", checksum):
+            self.checksum, self.sketch = checksum, self.sketch or weights.sketch(slot)
+            return
+        stored, rebuilt = np.array(self.sketch), np.array(weights.sketch(slot))
+        if stored.size and stored.shape == rebuilt.shape:
+            rounding = _ROUNDING * stored[:, :1]
+            if (np.abs(stored - rebuilt) <= rounding).all():
+                return
+        raise InputError(
+            f"The fixed weights rebuilt for agent {self.agent} do not match the stored "
+            "checksum. Were config.toml, your own modules or NumPy's generators changed?"
+        )
 
     def add(self, trial: Trial, steps: np.ndarray, weights: Weights) -> None:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
@@ -96,8 +111,19 @@ class AgentRecord:
             return
         if trial.probe or trial.session in trial.stage.record:
             self.steps[len(self.rows)] = steps[:, :REACHED].copy()
+        if trial.ends_session and trial.settings.tensorboard and self.agent == 0:
+            self._add_histograms(trial, weights)
         self.rows.append(_measure(trial, steps, *norms))
         self.weights[trial.stage.name] = weights
+
+    def _add_histograms(self, trial: Trial, weights: Weights) -> None:
+        """Under ROW/NAME: the lowest and the highest weight, then the counts in equal bins."""
+        sessions = trial.stage.sessions
+        if (sessions - trial.session) % math.ceil(sessions / _HISTOGRAMS_PER_STAGE) == 0:
+            for name, values in weights.items():
+                if name.endswith("weight") and np.isfinite(values := _on_host(values)).all():
+                    counts, edges = np.histogram(values.astype(np.float64), _HISTOGRAM_BINS)
+                    self.histograms[f"{len(self.rows)}/{name}"] = np.r_[edges[[0, -1]], counts]
 
     def snapshot(self) -> "AgentRecord":
         """A copy on the host that further trials do not change."""
@@ -105,8 +131,8 @@ class AgentRecord:
             stage: {name: np.array(_on_host(values), order="C") for name, values in own.items()}
             for stage, own in self.weights.items()
         }
-        copies = {"rows": list(self.rows), "steps": dict(self.steps), "weights": weights}
-        return AgentRecord(**{**vars(self), **copies})
+        growing = {name: copy.copy(getattr(self, name)) for name in ("rows", "steps", "histograms")}
+        return replace(self, weights=weights, **growing)
 
 
 def steps_from_ticks(ticks: np.ndarray, backward: bool) -> np.ndarray:

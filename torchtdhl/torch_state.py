@@ -1,10 +1,12 @@
 """Keep the host program's PyTorch settings out of our results, and ours out of its own."""
 
+import random
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 
 
@@ -13,7 +15,13 @@ class _Override:
 
     def __init__(self, read: Callable[[], Any], write: Callable[[Any], object]) -> None:
         self._read, self._write = read, write
+        self._before: Any = None
         self._lock, self._users = threading.Lock(), 0
+
+    @property
+    def hosts(self) -> Any:
+        with self._lock:
+            return self._before if self._users else self._read()
 
     @contextmanager
     def __call__(self, value: Any) -> Iterator[None]:
@@ -57,6 +65,11 @@ _default_dtype = _Override(torch.get_default_dtype, torch.set_default_dtype)
 _precision = _Override(_read_precision, _write_precision)
 
 
+def host_dtype() -> torch.dtype:
+    """The default dtype as the host program set it."""
+    return _default_dtype.hosts
+
+
 @contextmanager
 def standard_tensors() -> Iterator[None]:
     """New tensors are float32, on the CPU and fit to be changed in place."""
@@ -81,3 +94,50 @@ def standard_arithmetic(tf32: bool = False) -> Iterator[None]:
         wanted = ["high" if tf32 else "highest"]
     with standard_tensors(), _precision(wanted):
         yield
+
+
+class GlobalDraws:
+    """A context in which the global generators, which a user's module may use, follow a key.
+
+    Each entry goes on where the last one stopped. The host's own states are put back on leaving.
+    """
+
+    _lock = threading.RLock()
+
+    def __init__(self, key: int, device: torch.device | None = None) -> None:
+        self._generators = [torch.default_generator]
+        if device is not None and device.type == "cuda":
+            index = torch.cuda.current_device() if device.index is None else device.index
+            self._generators.append(torch.cuda.default_generators[index])
+        seeded = (torch.Generator(own.device).manual_seed(key % 2**63) for own in self._generators)
+        self._states: list[Any] = [
+            random.Random(key).getstate(),
+            np.random.RandomState(key % 2**32).get_state(),
+            *(generator.get_state() for generator in seeded),
+        ]
+        self._first = self._fingerprint()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+        self._swap()
+
+    def __exit__(self, *_: object) -> None:
+        self._swap()
+        self._lock.release()
+
+    @property
+    def used(self) -> bool:
+        return self._fingerprint() != self._first
+
+    def _fingerprint(self) -> tuple[Any, ...]:
+        python, (_, words, position, *_), *states = self._states
+        return python, words.tobytes(), position, [state.numpy().tobytes() for state in states]
+
+    def _swap(self) -> None:
+        python, numpy, *states = self._states
+        self._states = [random.getstate(), np.random.get_state()]  # noqa: NPY002
+        self._states += [generator.get_state() for generator in self._generators]
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+        for generator, state in zip(self._generators, states, strict=True):
+            generator.set_state(state)

@@ -92,6 +92,7 @@ def test_rate_maps_are_the_layers_own_rates(small_run):
         (lambda run: analysis.record_probe(run, agent=3), "from 0 to 2"),
         (lambda run: analysis.record_probe(run, cue=7), "cue = 7"),
         (lambda run: analysis.record_probe(run, start=(2, 0)), "outside the arena"),
+        (lambda run: analysis.record_probe(run, path="a.gif"), "path = 'a.gif' is no argument"),
         (lambda run: analysis.latency_curve(run, "speed"), "should be one of"),
     ],
 )
@@ -114,3 +115,14 @@ def test_lesions_are_nested_and_of_the_asked_size(small_run):
         silenced.append(set(np.flatnonzero(agent.hidden_alive[0] == 0)))
     assert list(map(len, silenced)) == [24, 48]
     assert silenced[0] < silenced[1]
+
+
+def test_with_one_goal_the_statistics_take_time_at_the_goal(north_west):
+    shares = analysis.probe_scores(north_west).query("session == 10")["time_at_goal_share"]
+    assert analysis.probe_summary(north_west)["mean"].iloc[-1] == pytest.approx(shares.mean())
+    against = analysis.t_test_against_chance(north_west).iloc[-1]
+    assert against["chance"] == pytest.approx(np.pi * 0.1**2 / 1.6**2, rel=0.01)
+    assert against["p"] == pytest.approx(stats.ttest_1samp(shares, against["chance"]).pvalue)
+    halved = north_west.trials.eval("time_at_goal_s = time_at_goal_s / 2")
+    between = analysis.t_test_between(north_west, replace(north_west, trials=halved))
+    assert between["difference"].iloc[-1] == pytest.approx(shares.mean() / 2)

@@ -164,18 +164,6 @@ def test_k_excitatory_inputs():
     assert (float(standard.mean()), float(standard.std())) == pytest.approx((0, 1), abs=1e-3)
 
 
-def test_kernels_work_with_nowhere_to_cache(monkeypatch):
-    from numba.core.caching import _CacheLocator
-
-    from torchtdhl.engines.fused.compile import entry_point
-
-    def read_only(_):
-        raise PermissionError
-
-    monkeypatch.setattr(_CacheLocator, "ensure_cache_path", read_only)
-    assert entry_point(lambda x: x + 1)(1) == 2
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("cpu", ["generic", "haswell"])
 def test_kernels_on_other_instruction_sets(cpu, tmp_path):

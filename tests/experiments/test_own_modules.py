@@ -1,7 +1,9 @@
+import random
+
 import numpy as np
 import pytest
 import torch
-from helpers import cli, run_engine, stage, train
+from helpers import cli, run_engine, stage, train, trials_bytes
 from torch import nn
 
 import torchtdhl
@@ -76,3 +78,30 @@ def test_faulty_modules_are_refused_first(options, words, tmp_path):
     with pytest.raises(InputError, match=words):
         train(tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+class NoisyLayer(torchtdhl.PopulationModule):
+    def __init__(self, scale=0.1):
+        super().__init__()
+        self.scale = scale
+
+    def build(self, context):
+        weight = torch.randn(len(context.population), context.inputs, 20)
+        self.register_per_agent("weight", weight, "fixed")
+        self.register_buffer("bias", torch.rand(20))
+
+    def forward(self, inputs):
+        drive = torch.einsum("ai,aiu->au", inputs, self.weight) + self.bias
+        return drive.relu() + self.scale * torch.randn_like(drive) * random.random()
+
+
+def test_an_own_modules_draws_follow_the_seed(tmp_path):
+    before = torch.get_rng_state(), random.getstate()
+    first, again = (train(tmp_path / n, hidden_layer=NoisyLayer(), **BRIEF) for n in "ab")
+    assert trials_bytes(first) == trials_bytes(again)
+    weights = [first.agent(index, hidden_layer=NoisyLayer()).hidden.weight for index in (0, 1)]
+    assert not torch.equal(*weights)
+    assert torch.equal(torch.get_rng_state(), before[0])
+    assert random.getstate() == before[1]
+    with pytest.raises(InputError, match=r"hidden_layer\.scale was 0\.1, and is 0\.2"):
+        torchtdhl.resume(first.path, hidden_layer=NoisyLayer(0.2))

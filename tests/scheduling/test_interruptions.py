@@ -1,17 +1,21 @@
 import os
 import random
 import signal
+import sys
 import time
 from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
 
+import pandas as pd
 import pytest
-from helpers import start_cli, train, trials_bytes
+from helpers import EVERY_KEY, start_cli, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import analysis, plots
 from torchtdhl.circuit.stages import enter_stage
 from torchtdhl.monitor.events import read_events
-from torchtdhl.scheduling import active_run
+from torchtdhl.scheduling import active_run, interrupts
 
 TRIAL = ["agent", "stage", "session", "trial"]
 
@@ -85,22 +89,19 @@ def test_a_run_stopped_again_and_again_is_the_same(model, tmp_path, monkeypatch)
     assert set(logged_points(resumed.path).values()) == {1}
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(10, marks=pytest.mark.slow)])
-def test_a_killed_fused_run_resumes_byte_for_byte(kills, tmp_path):
-    options = {
-        "agents": 3,
-        "sessions": 10 * kills * kills + 20,
-        "model": "linear",
-        "hidden_units": 256,
-    }
+@pytest.mark.parametrize(
+    ("task", "kills"), [(EVERY_KEY, 1), pytest.param("6pa", 10, marks=pytest.mark.slow)]
+)
+def test_a_killed_fused_run_resumes_byte_for_byte(task, kills, tmp_path):
+    options = {"agents": 3, "sessions": 150, "model": "linear", "hidden_units": 256}
     if kills > 1:
-        options = {"agents": 6, "sessions": 250, "hidden_units": 768}
-    whole = train(tmp_path / "whole", small=False, tensorboard=True, **options)
+        options = {"agents": 6, "sessions": 750, "hidden_units": 768}
+    whole = train(tmp_path / "whole", task, small=False, tensorboard=True, **options)
     folder, rng = tmp_path / "killed", random.Random(0)
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
     command = [
         "train",
-        "6pa",
+        task,
         *flags,
         "--device=cpu",
         "--workers=1",
@@ -120,9 +121,11 @@ def test_a_killed_fused_run_resumes_byte_for_byte(kills, tmp_path):
     assert logged_points(folder) == logged_points(whole.path)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGHUP", "SIGUSR1"])
 def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):
-    flags = ["--engine=torch", "--device=cpu", "--agents=3", "--hidden-units=32", "--sessions=8"]
+    if sys.platform == "win32":
+        pytest.skip("Windows has no such signals")
+    flags = ["--engine=torch", "--device=cpu", "--agents=3", "--hidden-units=32", "--sessions=16"]
     process = start_cli(
         "train",
         "6pa",
@@ -132,16 +135,19 @@ def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):
         "--no-figures",
         "--out",
         tmp_path / "a run",
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
     )
     wait_for_checkpoint(process, tmp_path / "a run")
-    process.send_signal(how)
+    for _ in range(200):
+        process.send_signal(getattr(signal, how))
+        time.sleep(0.003)
     message = process.communicate(timeout=60)[1]
-    if how == signal.SIGTERM:
+    if how != "SIGKILL":
         assert process.returncode == 130
         assert f"torchtdhl resume '{tmp_path / 'a run'}'" in message
     before = torchtdhl.load(tmp_path / "a run").trials
     trials = torchtdhl.resume(tmp_path / "a run", quiet=True).trials
-    assert 0 < len(before) < len(trials) == 3 * 48
+    assert 0 < len(before) < len(trials) == 3 * 96
     assert not trials.duplicated(TRIAL).any()
     assert len(trials.merge(before[[*TRIAL, "steps"]])) == len(before)
 
@@ -180,3 +186,39 @@ def test_one_diverged_agent_leaves_the_others_means_whole(tmp_path, monkeypatch)
     assert curve[["n", "diverged"]].values.tolist() == [[2, 1]] * 2
     assert curve["mean"].notna().all()
     assert ("trials/agents_not_diverged", 2, 2) in logged_points(run.path)
+
+
+def test_only_a_deliberate_second_ctrl_c_stops_at_once(monkeypatch):
+    now, before = [0.0], signal.getsignal(signal.SIGINT)
+    monkeypatch.setattr(interrupts, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    with interrupts.stop_requests() as stop:
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        assert stop.is_set()
+        now[0] = 0.3
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+    assert signal.getsignal(signal.SIGINT) is before
+
+
+def test_commands_are_quoted_for_windows(monkeypatch):
+    monkeypatch.setattr(interrupts, "sys", SimpleNamespace(platform="win32"))
+    assert interrupts.resume_command(Path("my runs"), None) == 'torchtdhl resume "my runs"'
+    assert interrupts.quoted(Path(r"runs\6pa")) == r"runs\6pa"
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_a_run_with_every_key_resumes_with_its_recordings(engine, tmp_path, monkeypatch):
+    options = {"small": False, "agents": 2, "hidden_units": 64, "workers": 1, "engine": engine}
+    whole = train(tmp_path / "whole", EVERY_KEY, **options)
+    monkeypatch.setattr(active_run, "_LONGEST_TURN_S", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(active_run.Job, "seconds", property(lambda _: 0, lambda *_: None))
+        interrupt_after_saves(patch, 5)
+        with pytest.raises(torchtdhl.Interrupted):
+            train(tmp_path / "stopped", EVERY_KEY, **options)
+    assert 0 < len(torchtdhl.load(tmp_path / "stopped").trials) < len(whole.trials)
+    resumed = torchtdhl.resume(tmp_path / "stopped", quiet=True)
+    if engine == "fused":
+        assert trials_bytes(resumed) == trials_bytes(whole)
+    pd.testing.assert_frame_equal(resumed.steps(), whole.steps(), atol=1e-3)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import torchtdhl
 from torchtdhl import InputError, StorageError, analysis
+from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import lock_folder
 from torchtdhl.text import for_csv, for_file_name, from_csv
 
@@ -154,3 +155,18 @@ def test_any_text_survives_csv_and_makes_a_plain_file_name(text):
     assert Path(name).name == name
     assert 0 < len(name.encode()) <= 60
     assert for_file_name(name) == name
+
+
+def test_a_run_of_format_1_resumes_into_format_2(tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / "run", tmp_path / "run")
+    before = torchtdhl.load(DATA / "format-1" / "run")
+    (folder / "agents" / "agent-00001.safetensors").unlink()
+    run = torchtdhl.resume(folder, quiet=True)
+    pd.testing.assert_frame_equal(run.trials[:6], before.trials[:6])
+    pd.testing.assert_frame_equal(run.steps(0), before.steps(0))
+    added = ["goal", "goal_x", "goal_y", "reward", "guided", "path_length_m"]
+    assert before.trials[added].isna().all(axis=None)
+    assert run.trials[6:][added[3:]].notna().all(axis=None)
+    provenance = read_config(DATA / "format-1" / "run")[1]
+    assert read_config(folder)[1] == provenance | {"format_version": 2, "migrated_from": 1}
+    assert run.agent(0).actor.weight.any()

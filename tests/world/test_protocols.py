@@ -104,6 +104,15 @@ def test_a_slow_agent_is_guided_to_the_best_goal(engine, tmp_path):
     assert tuple(run.steps().iloc[-1][["x", "y"]]) == pytest.approx((-0.6, 0.6))
 
 
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_the_place_that_an_agent_is_carried_from_gains_no_value(engine, tmp_path):
+    stages = [stage(goals=[goal(0.8, 0.8)], guide=True, starts=[[-0.8, -0.8]])]
+    options = {"model": "classic", "max_speed": 0.01, "max_time": 1, "critic_noise": 0}
+    weight = train(tmp_path, stages=stages, engine=engine, cue_gain=1e-9, **options).weights()
+    north_east, south_west = weight["critic.weight"][[6, 42]]
+    assert abs(south_west) < 1e-6 * north_east
+
+
 @ENGINES
 def test_a_stages_settings_act_as_the_runs_would_and_end_with_it(engine, tmp_path):
     own = {"learning_rate": 2**-10, "reward": 2, "goal_radius": 0.5, "max_time": 3, "probe_time": 1}

@@ -14,7 +14,7 @@ from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
-from torchtdhl.torch_state import standard_arithmetic
+from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
 
 _SAMPLES, _GRID_SIDE, _EXPLAINED = 500, 50, 0.95
 
@@ -78,8 +78,9 @@ def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
     place_rates = senses.place_cells(torch.from_numpy(places).float())
     silent_bump = torch.zeros(len(places), senses.bump.units if senses.bump else 0)
     inputs = torch.cat([place_rates, senses.cue_cells(torch.from_numpy(cues)), silent_bump], dim=1)
-    if isinstance(hidden, FeedforwardLayer):
-        rates = hidden.gain * hidden.activation(inputs @ hidden.weight[0])
-    else:
-        rates = torch.cat([hidden(row) for row in inputs.split(1)])
+    with GlobalDraws(0):
+        if isinstance(hidden, FeedforwardLayer):
+            rates = hidden.gain * hidden.activation(inputs @ hidden.weight[0])
+        else:
+            rates = torch.cat([hidden(row) for row in inputs.split(1)])
     return rates * module.hidden_alive

@@ -18,13 +18,14 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule, apply_rule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
-from torchtdhl.population import buffers_by_role, zero_states
+from torchtdhl.population import ROLES, buffers_by_role, zero_states
 from torchtdhl.settings.values import (
     Count,
     Index,
     NonNegative,
     Positive,
 )
+from torchtdhl.torch_state import GlobalDraws
 
 
 class Response(NamedTuple):
@@ -90,7 +91,7 @@ class Agent(Stateful):
             self.register_per_agent(name, torch.ones(agents), "condition")
         self._check("critic.weight", self.critic.weight, agents, features)
         self._check("actor.weight", self.actor.weight, agents, features, None)
-        for name, rows in buffers_by_role(self, "fixed", "plastic", "state", "condition").items():
+        for name, rows in buffers_by_role(self, *ROLES).items():
             self._check(name, rows, agents, *rows.shape[1:])
         self.noise_sizes = [0 if part is None else part.units for part in self._membranes()]
 
@@ -169,5 +170,5 @@ def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:
     if isinstance(hidden, FeedforwardLayer | Reservoir):
         hidden._check("weight", hidden.weight, agents, inputs, None)
         return hidden.units
-    with torch.no_grad():
+    with torch.no_grad(), GlobalDraws(0):
         return copy.deepcopy(hidden)(torch.zeros(agents, inputs)).shape[-1]

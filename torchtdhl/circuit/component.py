@@ -84,12 +84,13 @@ class Component(PopulationModule):
 
 
 class Stateful(Component):
+    @standard_tensors()
     def reset(self, agents: Rows = None) -> None:
         """Start a trial, for all agents or for the given rows. Weights are kept."""
         size = len(next(iter(buffers_by_role(self, "state").values())))
-        rows = torch.arange(size, device="cpu")
+        rows = torch.arange(size)
         try:
-            rows = rows if agents is None else rows[torch.as_tensor(agents, device="cpu")].view(-1)
+            rows = rows if agents is None else rows[torch.as_tensor(agents)].view(-1)
         except IndexError:
             raise InputError(f"agents = {agents!r}: should be rows from 0 to {size - 1}.") from None
         zero_states(self, rows)

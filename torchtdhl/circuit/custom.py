@@ -1,14 +1,15 @@
 """A user's own modules, and how a copy of each is fitted to a population."""
 
 import copy
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import nn
 
-from torchtdhl.errors import InputError
-from torchtdhl.population import Population
+from torchtdhl.population import ROLES, Population, buffers_by_role
+from torchtdhl.randomness import stream_key
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import GlobalDraws, host_dtype
 
 PARTS = ("hidden_layer", "activation", "actor_rule", "critic_rule")
 
@@ -31,21 +32,36 @@ class BuildContext:
 
 def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
     """A built copy. The user's own instance is never changed."""
-    module = copy.deepcopy(template)
-    for part in list(module.modules()):
-        if callable(build := getattr(part, "build", None)):
-            build(context)
-    return module.eval().requires_grad_(False)
+    population = context.population
+    module, drew = _built(template, context, None)
+    if not drew:
+        return module
+    # Draws from a global generator: each agent gets its own, whoever else is in the batch.
+    alone = {
+        agent: Population(population.seed, (agent or 0,)) for agent in (None, *population.agents)
+    }
+    module, *singles = (
+        _built(template, replace(context, population=own), agent)[0] for agent, own in alone.items()
+    )
+    rows = [buffers_by_role(single, *ROLES) for single in singles]
+    for name in rows[0]:
+        owner, _, leaf = name.rpartition(".")
+        setattr(module.get_submodule(owner), leaf, torch.cat([own[name] for own in rows]))
+    return module
 
 
-def part_names(parts: Parts) -> dict[str, str]:
-    """As PyTorch prints them, which includes whatever `extra_repr` reports."""
-    return {name: re.sub(r" at 0x\w+|\n *", "", repr(module)) for name, module in parts.items()}
+def _built(template: nn.Module, context: BuildContext, agent: int | None) -> tuple[nn.Module, bool]:
+    module = copy.deepcopy(template).cpu()
+    if host_dtype() != torch.float32:
+        module.float()
+    draws = GlobalDraws(stream_key(context.population.seed, agent, "own build"))
+    with draws:
+        for part in list(module.modules()):
+            if callable(build := getattr(part, "build", None)):
+                build(context)
+    return module.eval().requires_grad_(False), draws.used
 
 
-def check_same_parts(stored: dict[str, str], parts: Parts, source: object) -> None:
-    """Modules are code, which is never stored, so a run that used some needs them again."""
-    if stored != part_names(parts):
-        wanted = ", ".join(f"{name}={kind}" for name, kind in stored.items())
-        advice = f"Pass {wanted} again, from Python." if stored else "It used no modules of yours."
-        raise InputError(f"{source} was trained with other modules than those given. {advice}")
+def is_own(module: nn.Module) -> bool:
+    """Whether it holds any module from outside the circuit."""
+    return any(not type(part).__module__.startswith(__package__) for part in module.modules())

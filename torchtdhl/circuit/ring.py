@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def ring_angles(units: int) -> Tensor:
-    return torch.arange(1, units + 1, dtype=torch.float64) * (2 * torch.pi / units)
+    return torch.arange(1, units + 1, dtype=torch.float64, device="cpu") * (2 * torch.pi / units)
 
 
 def compass(units: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchtdhl.analysis.learning import choice_curve, usual_measure
+from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
 from torchtdhl.scheduling.interrupts import quoted
 from torchtdhl.scheduling.placement import describe, worker_count
 from torchtdhl.settings.schema import Settings
@@ -29,7 +29,7 @@ def _spread(statistics: dict[str, Any], scale: float = 1) -> str:
 def closing_lines(run: Run) -> str:
     lines = ["Result (mean ± SD over agents):"]
     choices: Any = choice_curve(run) if run.settings.has_choices else None
-    for stage, result in zip(run.settings.stages, run.summary["stages"], strict=True):
+    for stage, result in zip(run.settings.stages, stage_results(run), strict=True):
         lead, final = f"  {stage.name}: " if len(run.settings.stages) > 1 else "  ", result["final"]
         if not stage.goals:
             continue

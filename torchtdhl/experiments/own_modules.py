@@ -6,10 +6,11 @@ import torch
 from torch import nn
 
 from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.custom import PARTS, Parts, part_names
+from torchtdhl.circuit.custom import PARTS, Parts
+from torchtdhl.circuit.identity import part_names
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import standard_arithmetic
+from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
 
 _MODELS = {"hidden_layer": ("nonlinear",), "activation": ("nonlinear", "reservoir")}
 
@@ -39,7 +40,8 @@ def check_parts(settings: Settings, parts: Parts) -> None:
     size = 3
     try:
         agent = build_agent(settings, list(range(size)), parts)
-        agent(torch.zeros(size, 2), torch.ones(size, dtype=torch.int64), torch.zeros(size))
+        with GlobalDraws(0):
+            agent(torch.zeros(size, 2), torch.ones(size, dtype=torch.int64), torch.zeros(size))
     except Exception as error:
         names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
         raise InputError(

@@ -14,13 +14,14 @@ from torchtdhl.experiments.train import moved
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import quoted, resume_command
-from torchtdhl.scheduling.placement import check_disk, placed
+from torchtdhl.scheduling.placement import placed
 from torchtdhl.scheduling.pools import Pool, cluster_pool
+from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.grid import Condition, expand
 from torchtdhl.settings.resolve import merged, read_options
 from torchtdhl.storage.config import CONFIG
-from torchtdhl.storage.disk import check_unused, lock_folder
-from torchtdhl.storage.folders import PathLike, new_folder
+from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use
+from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import FIGURES, Run, load
 from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv
@@ -63,7 +64,9 @@ def sweep(
             raise InputError(f"Condition {own.name}: {error}") from None
     folder = new_folder(out, source.stem if source else "sweep")
     check_disk(folder, [own.settings for own in conditions])
-    return _run(folder, conditions, scheduler, quiet, new=True)
+    with cluster_pool(scheduler) as cluster:
+        folder = claim(folder) if out is None else folder
+        return _run(folder, conditions, cluster, scheduler, quiet, new=True)
 
 
 def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Sweep:
@@ -71,7 +74,8 @@ def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, A
         replace(own, settings=moved(own.settings, changes, False, scheduler is not None))
         for own in read_conditions(folder)
     ]
-    return _run(folder, conditions, scheduler, quiet, new=False)
+    with cluster_pool(scheduler) as cluster:
+        return _run(folder, conditions, cluster, scheduler, quiet, new=False)
 
 
 def train_conditions(
@@ -89,9 +93,14 @@ def train_conditions(
 
 
 def _run(
-    folder: Path, conditions: list[Condition], scheduler: Any, quiet: bool, new: bool
+    folder: Path,
+    conditions: list[Condition],
+    cluster: Pool | None,
+    scheduler: Any,
+    quiet: bool,
+    new: bool,
 ) -> Sweep:
-    with cluster_pool(scheduler) as cluster, lock_folder(folder):
+    with lock_folder(folder):
         if new:
             check_unused(folder)
             write_conditions(folder, conditions)
@@ -101,9 +110,11 @@ def _run(
             folder, conditions, cluster, quiet, resume_command(folder, scheduler)
         )
         results = results_table(folder, conditions, failures)
-        write_csv(folder / RESULTS, results)
+        with unless_in_use():
+            write_csv(folder / RESULTS, results)
         if conditions[0].settings.figures:
-            save_sweep_figures(folder / FIGURES, conditions, results)
+            with unless_in_use():
+                save_sweep_figures(folder / FIGURES, conditions, results)
     if not quiet:
         diverged = results.drop_duplicates(["condition", "agent"])["diverged"].sum()
         print(

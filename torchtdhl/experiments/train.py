@@ -4,22 +4,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.circuit.custom import Parts, check_same_parts
+from torchtdhl.circuit.custom import Parts
+from torchtdhl.circuit.identity import check_same_parts
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import closing_lines, opening_line
 from torchtdhl.experiments.own_modules import check_parts, split_parts
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import resume_command
-from torchtdhl.scheduling.placement import check_disk, placed
+from torchtdhl.scheduling.placement import placed
 from torchtdhl.scheduling.pools import cluster_pool
+from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.checks import check_execution
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.resolve import PROVENANCE, resolve
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import validated
 from torchtdhl.storage.config import read_config
-from torchtdhl.storage.folders import PathLike, new_folder
+from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import Run, load
 
 
@@ -44,19 +46,21 @@ def train(
     )
     for source in (config, task):
         path = Path(source or "").expanduser()
-        if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {}).get("modules")):
+        if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {})).get("modules"):
             check_same_parts(stored, parts, f"The run of {path}")
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
     check_disk(folder, [resolved])
     check_parts(resolved, parts)
-    return _train(RunRequest(folder, resolved, parts, new=True), scheduler, quiet)
+    return _train(
+        RunRequest(folder, resolved, parts, new=True), scheduler, quiet, dated=out is None
+    )
 
 
 def resume_run(
     folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any], parts: Parts
 ) -> Run:
     settings, provenance = read_config(folder)
-    check_same_parts(provenance.get("modules", {}), parts, folder)
+    check_same_parts(provenance, parts, folder)
     settings = moved(settings, changes, bool(parts), scheduler is not None)
     return _train(RunRequest(folder, settings, parts), scheduler, quiet)
 
@@ -72,11 +76,13 @@ def moved(settings: Settings, changes: dict[str, Any], custom: bool, remote: boo
     )
 
 
-def _train(request: RunRequest, scheduler: Any, quiet: bool) -> Run:
-    how_to_resume = resume_command(request.folder, scheduler)
-    if request.parts:
-        how_to_resume = f"torchtdhl.resume({str(request.folder)!r}), with your modules"
+def _train(request: RunRequest, scheduler: Any, quiet: bool, dated: bool = False) -> Run:
     with cluster_pool(scheduler) as cluster:
+        if dated:
+            request.folder = claim(request.folder)
+        how_to_resume = resume_command(request.folder, scheduler)
+        if request.parts:
+            how_to_resume = f"torchtdhl.resume({str(request.folder)!r}), with your modules"
         if not quiet:
             print(opening_line(request.settings, cluster is not None), flush=True)
         failures = train_all([request], cluster, quiet, how_to_resume)

@@ -2,16 +2,21 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import tomli_w
 
 from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
 from torchtdhl.engines.learner import StopTest
-from torchtdhl.monitor.events import EventLog
+from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import as_options
-from torchtdhl.storage.disk import write_atomically
+from torchtdhl.storage.agent_files import AgentFiles
+from torchtdhl.storage.disk import unless_in_use
 from torchtdhl.storage.run import FIGURES, Run
+
+if TYPE_CHECKING:
+    from torchtdhl.monitor.events import EventLog
 
 _TRAINING_TAGS = {
     "latency_s": "latency/mean_s",
@@ -28,13 +33,25 @@ _PROBE_TAGS = {
 _NORM_TAGS = {"actor_weight_norm": "weight_norm/actor", "critic_weight_norm": "weight_norm/critic"}
 
 
+def event_log() -> type["EventLog"]:
+    """TensorBoard is imported only by the runs that write to it."""
+    try:
+        from torchtdhl.monitor.events import EventLog
+    except Exception as error:
+        raise InputError(
+            f"TensorBoard cannot be imported ({type(error).__name__}: {error}). Reinstall it with "
+            "`pip install --upgrade tensorboard`, or pass --no-tensorboard."
+        ) from None
+    return EventLog
+
+
 class Board:
     """The step of every point is the session. With several stages, tags start with the stage."""
 
     def __init__(self, folder: Path, settings: Settings, stop: StopTest) -> None:
         self._stop = stop
         self._settings = settings
-        self._events = EventLog(folder) if settings.tensorboard else None
+        self._events = event_log()(folder) if settings.tensorboard else None
         if self._events:
             options = as_options(settings)
             self._events.text("settings", tomli_w.dumps(options))
@@ -51,6 +68,7 @@ class Board:
         news = replace(run, trials=run.trials[rows >= first_row])
         if self._events:
             self._log_curves(self._events, news)
+            self._log_histograms(self._events, run)
             self._events.flush()
         if self._settings.figures:
             probes = news.trials[news.trials["probe"] == 1]
@@ -61,7 +79,7 @@ class Board:
     def _tag(self, stage: str, name: str) -> str:
         return f"{stage}/{name}" if len(self._settings.stages) > 1 else name
 
-    def _log_curves(self, events: EventLog, run: Run) -> None:
+    def _log_curves(self, events: "EventLog", run: Run) -> None:
         training = session_means(run).groupby(SESSION)
         curves = {tag: training[measure].mean() for measure, tag in _TRAINING_TAGS.items()}
         curves["latency/lower_quartile_s"] = training["latency_s"].quantile(0.25)
@@ -80,21 +98,32 @@ class Board:
             for (stage, session), value in curve.dropna().items():
                 events.scalar(self._tag(stage, tag), session, value)
 
+    def _log_histograms(self, events: "EventLog", run: Run) -> None:
+        trials = run.trials[run.trials["agent"] == 0]
+        stored = AgentFiles(run.path, run.settings).histograms(0) if len(trials) else {}
+        for key in sorted(stored, key=lambda key: int(key.partition("/")[0])):
+            row, _, name = key.partition("/")
+            if int(row) < len(trials):
+                stage, session = trials.iloc[int(row)][SESSION]
+                tag = self._tag(stage, f"weights_of_agent_0/{name.removesuffix('.weight')}")
+                low, high = stored[key][:2]
+                events.histogram(tag, session, low, high, stored[key][2:])
+
     def _draw_probe(self, run: Run, stage: str, session: int) -> None:
         # Matplotlib takes a second to import, so it waits until the agents are under way.
+        from torchtdhl.plots.cards import probe_cards
         from torchtdhl.plots.gallery import probe_figures, probe_file
-        from torchtdhl.plots.style import render
+        from torchtdhl.plots.style import render, save
 
-        if self._events and self._events.has(self._tag(stage, "images/value-and-policy"), session):
+        if self._events and self._events.has(self._tag(stage, "images/trajectories"), session):
             return
         for kind, figure in probe_figures(run, stage, session, in_full=False):
-            png = render(figure, "png")
-            write_atomically(
-                run.path / FIGURES / f"{probe_file(run, stage, session, kind)}.png", png
-            )
-            if self._events:
-                self._events.image(self._tag(stage, f"images/{kind}"), session, png)
-                self._events.flush()
+            with unless_in_use():
+                save(figure, run.path / FIGURES, probe_file(run, stage, session, kind), ["png"])
+        if self._events:
+            for kind, card in probe_cards(run, stage, session):
+                self._events.image(self._tag(stage, f"images/{kind}"), session, render(card, "png"))
+            self._events.flush()
 
     def draw_overview(self, run: Run) -> None:
         if self._settings.figures:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -41,6 +42,12 @@ class EventLog:
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
+    def histogram(self, tag: str, step: int, low: float, high: float, counts: np.ndarray) -> None:
+        edges = np.linspace(low, high, len(counts) + 1)
+        middles = (edges[:-1] + edges[1:]) / 2
+        totals = (counts.sum(), counts @ middles, counts @ middles**2)
+        self._add(summaries.histogram_raw(tag, low, high, *totals, edges[1:], counts), step)
 
     def text(self, tag: str, text: str) -> None:
         self._add(summaries.text(tag, for_markdown(text)), 0)

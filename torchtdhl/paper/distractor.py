@@ -11,6 +11,7 @@ from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.population import Population
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
+from torchtdhl.torch_state import standard_arithmetic
 
 CUES, ONSET_S, TRIAL_S, JUDGED_S = 6, 30.0, 60.0, 5.0
 # The paper gives neither. This is a brief showing of another cue, as strong as a real one.
@@ -26,7 +27,7 @@ class Outcome:
     held: np.ndarray
 
 
-@torch.no_grad()
+@standard_arithmetic()
 def distract(length_s: float, strength: float, runs: int = 30, seed: int = 0) -> Outcome:
     """Show each cue for 5 s and, at 30 s, one of the other five at `strength` times the drive.
 

@@ -11,8 +11,9 @@ from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.report import REPORT, write_figure, write_report
 from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import check_disk, offers_gpu, placed, worker_count
+from torchtdhl.scheduling.placement import offers_gpu, placed, worker_count
 from torchtdhl.scheduling.pools import cluster_pool
+from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.grid import Condition
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION, Settings

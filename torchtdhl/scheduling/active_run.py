@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from torchtdhl.analysis.learning import stage_results
-from torchtdhl.circuit.custom import Parts, part_names
+from torchtdhl.circuit.custom import Parts
+from torchtdhl.circuit.identity import identity
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.monitor.board import Board
 from torchtdhl.records import AgentRecord
@@ -23,7 +24,13 @@ from torchtdhl.scheduling.placement import chunk_size, steps_together
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import CONFIG, upgrade_config, write_config
-from torchtdhl.storage.disk import check_unused, lock_folder, write_atomically
+from torchtdhl.storage.disk import (
+    FileInUse,
+    check_unused,
+    lock_folder,
+    unless_in_use,
+    write_atomically,
+)
 from torchtdhl.storage.run import SUMMARY, TRIALS, Run
 from torchtdhl.storage.tables import trials_table, write_csv
 
@@ -74,7 +81,7 @@ class ActiveRun:
         settings = self.settings
         if new or not (self.folder / CONFIG).exists():
             check_unused(self.folder)
-            write_config(self.folder, settings, part_names(self._parts))
+            write_config(self.folder, settings, identity(self._parts))
         upgrade_config(self.folder)
         self._files = AgentFiles(self.folder, settings)
         self._rows: dict[int, np.ndarray] = {}
@@ -152,15 +159,17 @@ class ActiveRun:
         """Refresh what is derived from the agents' files, when there is time."""
         if self._complete_rows() > self._shown_rows:
             self._show_now_and_then(self._show)
-        self._save_now_and_then(self._save_tables)
+        self._save_now_and_then(self._try_tables)
 
     def close(self, draw: bool = True) -> None:
         """Write everything derived. The summary comes last: it marks the run as finished."""
         try:
             if draw:
                 self._show()
-                self._board.draw_overview(self._as_run(self._rows))
-            self._save_tables(final=draw and not self._stop())
+                with unless_in_use():
+                    self._board.draw_overview(self._as_run(self._rows))
+            with unless_in_use():
+                self._save_tables(final=draw and not self._stop())
         finally:
             self.release()
 
@@ -190,9 +199,17 @@ class ActiveRun:
             self._board.show(self._as_run(rows, finished=True), self._shown_rows)
             self._shown_rows = complete
 
+    def _try_tables(self) -> None:
+        with suppress(FileInUse):
+            self._save_tables()
+
     def _save_tables(self, final: bool = False) -> None:
         run = self._as_run(self._rows, finished=final and self.finished)
-        write_csv(self.folder / TRIALS, run.trials)
+        in_use = None
+        try:
+            write_csv(self.folder / TRIALS, run.trials)
+        except FileInUse as error:
+            in_use = error
         steps = int(run.trials["steps"].sum())
         summary = {
             **{name: getattr(self.settings, name) for name in ("task", "model", "agents")},
@@ -202,6 +219,9 @@ class ActiveRun:
             "idle_steps": sum(note.idle_steps for note in self._notes.values()),
             "worker_seconds": round(sum(note.seconds for note in self._notes.values()), 3),
             "stages": stage_results(run),
+            **({"trials_csv_is_behind": True} if in_use else {}),
         }
         text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
         write_atomically(self.folder / SUMMARY, f"{text}\n".encode())
+        if in_use:
+            raise in_use

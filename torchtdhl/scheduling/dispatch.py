@@ -10,9 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
 from torchtdhl.errors import Interrupted, StorageError
+from torchtdhl.monitor.progress import Progress
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.active_run import ActiveRun, RunRequest
 from torchtdhl.scheduling.interrupts import stop_requests
@@ -34,7 +33,7 @@ def train_all(
         groups[None if cluster else pool_key(request.settings)].append(request)
     total = sum(r.settings.agents * r.settings.trials_per_agent for r in requests)
     failures: dict[Path, Exception] = {}
-    bar = tqdm(total=total, unit="trial", disable=quiet or None, leave=False, smoothing=0.02)
+    bar = Progress(total, "trial", quiet)
     with stop_requests() as stop, bar:
         for group in groups.values():
             with nullcontext(cluster) if cluster else local_pool(group[0].settings) as pool:
@@ -45,7 +44,7 @@ def train_all(
 
 
 class _Dispatcher:
-    def __init__(self, pool: Pool, stop: threading.Event, bar: tqdm) -> None:
+    def __init__(self, pool: Pool, stop: threading.Event, bar: Progress) -> None:
         self._pool, self._stop, self._bar = pool, stop, bar
         self._aborted = False
         self._runs: list[ActiveRun] = []
@@ -126,12 +125,12 @@ class _Dispatcher:
             run = self._jobs.pop(outcome)
             with self._failing_alone(run.folder):
                 run.store(outcome.result(), job_ended=True)
-            if not self._bar.disable:
+            if self._bar.shown:
                 self._count(run, run.settled_trials)
 
     def _count(self, run: ActiveRun, trials: int) -> None:
         if trials > self._counted[run]:
-            self._bar.update(trials - self._counted[run])
+            self._bar.advance(trials - self._counted[run])
             self._counted[run] = trials
 
     def _tend_runs(self) -> None:

@@ -1,15 +1,23 @@
-"""Turn Ctrl-C and SIGTERM into a request to stop."""
+"""Turn Ctrl-C, and the signals of launchers, terminals and clusters, into a request to stop."""
 
+import re
 import shlex
 import signal
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+# A launcher that passes on the terminal's Ctrl-C repeats it sooner than a person can.
+_ECHO_S = 0.05
+_exit_follows_a_stop = False
 
 
 def resume_command(folder: Path, scheduler: object) -> str:
-    cluster = f" --scheduler {shlex.quote(scheduler)}" if isinstance(scheduler, str) else ""
+    cluster = f" --scheduler {_shell_word(scheduler)}" if isinstance(scheduler, str) else ""
     return f"torchtdhl resume {quoted(folder)}{cluster}"
 
 
@@ -17,29 +25,58 @@ def quoted(folder: Path) -> str:
     """A path to paste into a shell."""
     here = Path.cwd()
     text = str(folder.relative_to(here) if folder.is_relative_to(here) else folder)
-    return shlex.quote(f"./{text}" if text.startswith("-") else text)
+    return _shell_word(f"./{text}" if text.startswith("-") else text)
+
+
+def _shell_word(text: str) -> str:
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'
+
+
+@contextmanager
+def exiting_after_a_stop() -> Iterator[None]:
+    """For the command line, which no repeated signal should end before it says how to resume."""
+    global _exit_follows_a_stop
+    _exit_follows_a_stop = True
+    try:
+        yield
+    finally:
+        _exit_follows_a_stop = False
+
+
+def _stop_signals() -> list[signal.Signals]:
+    """Those that would end the process. Under nohup, or with a handler of the host's, none does."""
+    names = ("SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGBREAK")
+    others = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    fatal = [number for number in others if signal.getsignal(number) == signal.SIG_DFL]
+    return [signal.SIGINT, signal.SIGTERM, *fatal]
 
 
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
-    """The first signal sets the event. A second one acts as it usually would."""
+    """Any such signal sets the event. Only a second Ctrl-C stops at once."""
     requested = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield requested
         return
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.getsignal(number) for number in _stop_signals()}
+    received: dict[int, float] = {}
 
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def on_signal(*_: object) -> None:
-        requested.set()
-        restore()
+    def on_signal(number: int, _: Any) -> None:
+        first, now = not received, time.monotonic()
+        if number == signal.SIGINT and now - received.get(number, now) > _ECHO_S:
+            raise KeyboardInterrupt
+        received.setdefault(number, now)
+        # Setting takes a lock, which a handler that interrupts this one would wait on for ever.
+        if first:
+            requested.set()
 
     for number in before:
         signal.signal(number, on_signal)
     try:
         yield requested
     finally:
-        restore()
+        if not (received and _exit_follows_a_stop):
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)

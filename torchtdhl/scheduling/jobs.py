@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 
 from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.checksum import agent_checksums, fixed_weight_checksums
+from torchtdhl.circuit.checksum import FixedWeights
 from torchtdhl.circuit.custom import Parts
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
@@ -101,13 +101,14 @@ class Job:
             from torchtdhl.a2c.engine import A2CEngine
 
             baseline = A2CEngine(self.settings, learners[0])
-            learners[0].record.confirm_checksum(fixed_weight_checksums(1, baseline.network)[0])
+            learners[0].record.confirm_fixed_weights(FixedWeights(baseline.network), 0)
             return baseline.run(stop)
         agent = build_agent(
             self.settings, [learner.record.agent for learner in learners], self.parts
         )
-        for learner, checksum in zip(learners, agent_checksums(agent), strict=True):
-            learner.record.confirm_checksum(checksum)
+        fixed = FixedWeights.of(agent)
+        for slot, learner in enumerate(learners):
+            learner.record.confirm_fixed_weights(fixed, slot)
         if self.settings.engine == "torch":
             return TorchEngine(self.settings, agent, learners, device=device).run(stop)
         from torchtdhl.engines.fused.engine import FusedEngine

@@ -1,19 +1,21 @@
 """Choose the engine and the device, and size the work to fit."""
 
 import math
-import os
-import shutil
-from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
-import psutil
 import torch
 
-from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.errors import InputError
-from torchtdhl.records import STEP_COLUMNS, TrialRow
-from torchtdhl.settings.schema import PROJECTED, Settings
+from torchtdhl.monitor.board import event_log
+from torchtdhl.scheduling.resources import usable_cores, usable_memory
+from torchtdhl.scheduling.sizes import (
+    PROCESS_BYTES,
+    agent_bytes,
+    bytes_to_run_one,
+    check_memory,
+    shared_bytes,
+)
+from torchtdhl.settings.schema import Settings
 
 _CPU_BATCH_BYTES = 1e9
 _MOST_AGENTS_ON_CPU, _MOST_AGENTS_ON_GPU = 64, 1024
@@ -27,6 +29,8 @@ def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Se
         raise InputError("engine = 'fused' cannot run your own modules: use engine torch.")
     if remote and settings.workers is not None:
         raise InputError("workers does not apply with a scheduler: the cluster sets their number.")
+    if settings.tensorboard:
+        event_log()
     engine, device = settings.engine, settings.device
     if device.startswith("cuda") and not remote:
         _check_gpu(device)
@@ -45,7 +49,7 @@ def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Se
         raise InputError("tf32 = True does not apply to this run: it needs a CUDA device.")
     settings = replace(settings, engine=engine, device=device)
     if not remote:
-        _check_memory(settings)
+        check_memory(settings)
     return settings
 
 
@@ -64,9 +68,8 @@ def describe(settings: Settings) -> str:
 
 def worker_count(settings: Settings) -> int:
     """As asked, or the cores that this process may use; fewer if their agents would not fit."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    fitting = psutil.virtual_memory().total // _bytes_to_run_one(settings)
-    return settings.workers or max(1, min(cores or 1, fitting))
+    fitting = (usable_memory() - PROCESS_BYTES) // bytes_to_run_one(settings)
+    return settings.workers or max(1, min(usable_cores(), fitting))
 
 
 def steps_together(settings: Settings) -> bool:
@@ -81,24 +84,17 @@ def chunk_size(settings: Settings, remote: bool = False) -> int:
         return 1
     if settings.chunk_size is not None:
         return settings.chunk_size
-    room = _CPU_BATCH_BYTES
+    lanes = 1 if settings.engine == "torch" else worker_count(settings)
+    on_host = (usable_memory() - PROCESS_BYTES) / lanes - 2 * shared_bytes(settings)
+    room = _CPU_BATCH_BYTES if remote else min(_CPU_BATCH_BYTES, on_host)
     most = _MOST_AGENTS_ON_CPU if settings.engine == "torch" else _AGENTS_PER_FUSED_RESERVOIR
     if settings.device.startswith("cuda") and not remote:
         free, _ = torch.cuda.mem_get_info(torch.device(settings.device).index)
         # The batch is built on the host, so it has to fit there too.
-        room = min(0.8 * (free - _shared_bytes(settings)), psutil.virtual_memory().available / 2)
+        room = min(0.8 * (free - shared_bytes(settings)), on_host / 2)
         most = _MOST_AGENTS_ON_GPU
-    fitting = max(1, min(most, int(room // _agent_bytes(settings))))
+    fitting = max(1, min(most, int(room // agent_bytes(settings))))
     return math.ceil(settings.agents / math.ceil(settings.agents / fitting))
-
-
-def check_disk(folder: Path, runs: Iterable[Settings]) -> None:
-    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    needed, free = sum(map(_stored_bytes, runs)), shutil.disk_usage(existing).free
-    if needed > free:
-        raise InputError(
-            f"The results would take about {_size(needed)}, and {existing} has {_size(free)} free."
-        )
 
 
 def _check_gpu(device: str) -> None:
@@ -106,65 +102,3 @@ def _check_gpu(device: str) -> None:
     if int(device.partition(":")[2] or 0) >= gpus:
         found = f"GPUs cuda:0 to cuda:{gpus - 1}" if gpus else "no GPU"
         raise InputError(f"device = {device!r}: PyTorch finds {found} here. Use auto or cpu.")
-
-
-def _check_memory(settings: Settings) -> None:
-    together = min(settings.agents, settings.chunk_size or 1)
-    needed = _bytes_to_run_one(settings) + (together - 1) * _agent_bytes(settings)
-    needed += 4 * 8 * len(TrialRow._fields) * settings.agents * settings.trials_per_agent
-    if needed > (total := psutil.virtual_memory().total):
-        raise InputError(
-            f"This run needs about {_size(needed)} of memory, and the machine has {_size(total)}. "
-            f"Lower hidden_units ({settings.hidden_units:,}), agents or the length of the task."
-        )
-
-
-def _recurrent_bytes(settings: Settings) -> int:
-    return 4 * settings.hidden_units**2 * (settings.model == "reservoir")
-
-
-def _shared_bytes(settings: Settings) -> int:
-    return _recurrent_bytes(settings) * settings.shared_reservoir
-
-
-def _weight_bytes(settings: Settings) -> int:
-    plastic = 4 * settings.features * (settings.actor_units + 1)
-    if settings.model == "a2c":
-        return 2 * (plastic + 4 * settings.inputs * settings.features)
-    return plastic
-
-
-def _step_bytes(settings: Settings) -> int:
-    """Probes, and recorded trials as if each ran to its limit."""
-    steps = 0
-    for stage in settings.stages:
-        own, recorded = settings.in_stage(stage), set(stage.record) - set(stage.probes)
-        steps += stage.trials_per_session * (
-            len(stage.probes) * own.step_limit(probe=True) + len(recorded) * own.step_limit(False)
-        )
-    return 4 * len(STEP_COLUMNS) * steps
-
-
-def _agent_bytes(settings: Settings) -> int:
-    """An agent in a batch. Fixed weights count twice, as shrinking the batch copies them."""
-    fixed = 4 * settings.inputs * settings.features * PROJECTED.holds(settings)
-    fixed += _recurrent_bytes(settings) - _shared_bytes(settings)
-    activity = 4 * settings.features * (BLOCK_STEPS + 10)
-    kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
-    return 2 * fixed + activity + kept
-
-
-def _bytes_to_run_one(settings: Settings) -> int:
-    goals = max(len(stage.cues) for stage in settings.stages)
-    plans = 4 * settings.inputs * settings.features * (goals + 6) * (settings.engine != "torch")
-    return _agent_bytes(settings) + plans + 2 * _shared_bytes(settings)
-
-
-def _stored_bytes(settings: Settings) -> int:
-    rows = 2 * 8 * len(TrialRow._fields) * settings.trials_per_agent
-    weights = _weight_bytes(settings) * len(settings.stages)
-    return settings.agents * (rows + weights + _step_bytes(settings))
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:,.1f} MB"

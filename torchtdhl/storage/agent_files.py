@@ -17,7 +17,7 @@ from torchtdhl.storage.disk import write_atomically, writing
 
 log = logging.getLogger("torchtdhl")
 T = TypeVar("T")
-_NOTES = ("diverged", "checksum", "seconds", "idle_steps")
+_NOTES = ("diverged", "checksum", "sketch", "seconds", "idle_steps")
 _DAMAGE = (SafetensorError, OSError, KeyError, ValueError, TypeError)
 
 
@@ -38,6 +38,7 @@ class AgentFiles:
         """The checkpoint before this one is kept until the agent has finished."""
         tensors = {"trials": row_matrix(record.rows)}
         tensors |= {f"steps/{row}": steps for row, steps in record.steps.items()}
+        tensors |= {f"histograms/{key}": values for key, values in record.histograms.items()}
         for stage, weights in record.weights.items():
             prefix = f"weights/{self._stages.index(stage)}"
             tensors |= {f"{prefix}/{name}": values for name, values in weights.items()}
@@ -56,6 +57,7 @@ class AgentFiles:
         def everything(file: Any) -> AgentRecord:
             record = _progress(agent, file)
             record.steps = _steps(file, range(self._trials))
+            record.histograms = _named(file, "histograms/")
             stored = {name: _weights(file, index) for index, name in enumerate(self._stages)}
             record.weights = {name: weights for name, weights in stored.items() if weights}
             return record
@@ -67,6 +69,9 @@ class AgentFiles:
 
     def weights(self, agent: int, stage: str) -> Weights:
         return self._read(agent, lambda file: _weights(file, self._stages.index(stage)))
+
+    def histograms(self, agent: int) -> dict[str, np.ndarray]:
+        return self._read(agent, lambda file: _named(file, "histograms/"))
 
     def exists(self, agent: int) -> bool:
         return self.path(agent).exists() or self.path(agent, previous=True).exists()
@@ -106,7 +111,7 @@ def _open(path: Path, take: Callable[[Any], T]) -> T:
 
 
 def _progress(agent: int, file: Any) -> AgentRecord:
-    notes = json.loads(file.metadata()["agent"])
+    notes = {"sketch": []} | json.loads(file.metadata()["agent"])
     rows = [TrialRow(*row) for row in file.get_tensor("trials").tolist()]
     return AgentRecord(agent, rows, **{name: notes[name] for name in _NOTES})
 
@@ -122,5 +127,8 @@ def _steps(file: Any, wanted: Container[int]) -> dict[int, np.ndarray]:
 
 
 def _weights(file: Any, stage: int) -> Weights:
-    prefix = f"weights/{stage}/"
+    return _named(file, f"weights/{stage}/")
+
+
+def _named(file: Any, prefix: str) -> dict[str, np.ndarray]:
     return {name: file.get_tensor(prefix + name) for name in _under(file, prefix)}

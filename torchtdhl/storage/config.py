@@ -19,17 +19,17 @@ from torchtdhl.storage.disk import write_atomically
 CONFIG = "config.toml"
 
 
-def new_provenance(modules: dict[str, str] | None = None) -> dict[str, Any]:
+def new_provenance(modules: dict[str, Any] | None = None) -> dict[str, Any]:
     libraries = {name: metadata.version(name) for name in ("torch", "numpy", "numba")}
     return {
         "format_version": FORMAT_VERSION,
         "created": datetime.now().astimezone().isoformat(timespec="seconds"),
         "versions": {"torchtdhl": __version__, "python": platform.python_version(), **libraries},
-        "modules": modules or {},
+        **(modules or {}),
     }
 
 
-def write_config(folder: Path, settings: Settings, modules: dict[str, str]) -> None:
+def write_config(folder: Path, settings: Settings, modules: dict[str, Any]) -> None:
     table = as_options(settings) | {PROVENANCE: new_provenance(modules)}
     write_atomically(folder / CONFIG, tomli_w.dumps(table).encode())
 

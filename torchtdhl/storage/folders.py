@@ -3,10 +3,11 @@
 import itertools
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from torchtdhl.errors import InputError
-from torchtdhl.storage.disk import check_unused
+from torchtdhl.storage.disk import check_unused, writing
 from torchtdhl.text import for_file_name
 
 PathLike = str | os.PathLike[str]
@@ -19,10 +20,23 @@ def as_folder(path: PathLike, name: str = "out") -> Path:
 
 
 def new_folder(out: PathLike | None, label: str) -> Path:
-    """`out` if it is free, or else by default a dated folder under runs/. It is not created."""
-    if out is not None:
-        check_unused(as_folder(out))
-        return as_folder(out)
-    stem = f"runs/{for_file_name(label)}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = itertools.chain([stem], (f"{stem}-{copy}" for copy in itertools.count(2)))
-    return as_folder(next(name for name in names if not os.path.lexists(name)))
+    """`out` if it is free, or else a dated folder under runs/, for `claim`. It is not created."""
+    if out is None:
+        return as_folder(f"runs/{for_file_name(label)}-{time.strftime('%Y%m%d-%H%M%S')}")
+    check_unused(as_folder(out))
+    return as_folder(out)
+
+
+def claim(dated: Path) -> Path:
+    """Create the folder, or the first free one of NAME-2, NAME-3 and so on.
+
+    Of all the processes that try to make a folder, exactly one succeeds.
+    """
+    with writing(dated):
+        dated.parent.mkdir(parents=True, exist_ok=True)
+        for copy in itertools.count(1):
+            folder = dated if copy == 1 else dated.with_name(f"{dated.name}-{copy}")
+            with suppress(FileExistsError):
+                folder.mkdir()
+                break
+    return folder

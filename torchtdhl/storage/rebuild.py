@@ -4,8 +4,9 @@ from pathlib import Path
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.checksum import agent_checksums
-from torchtdhl.circuit.custom import Parts, check_same_parts
+from torchtdhl.circuit.checksum import FixedWeights
+from torchtdhl.circuit.custom import Parts
+from torchtdhl.circuit.identity import check_same_parts
 from torchtdhl.circuit.stages import enter_stage, load_weights
 from torchtdhl.errors import InputError
 from torchtdhl.records import Weights
@@ -13,8 +14,10 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.config import read_config
+from torchtdhl.torch_state import standard_tensors
 
 
+@standard_tensors()
 def rebuild_agent(
     folder: Path,
     settings: Settings,
@@ -26,9 +29,9 @@ def rebuild_agent(
     """The fixed weights are proven by their checksum. Without `weights`, the agent is naive."""
     if settings.model == "a2c":
         raise InputError("model = 'a2c' has no circuit modules to look inside; see run.weights().")
-    check_same_parts(read_config(folder)[1].get("modules", {}), parts, folder)
+    check_same_parts(read_config(folder)[1], parts, folder)
     module = build_agent(settings, [agent], parts)
-    AgentFiles(folder, settings).progress(agent).confirm_checksum(agent_checksums(module)[0])
+    AgentFiles(folder, settings).progress(agent).confirm_fixed_weights(FixedWeights.of(module), 0)
     if stage is not None:
         enter_stage(module, 0, settings, agent, stage)
     if weights is not None:

@@ -150,7 +150,7 @@ def load(path: str | os.PathLike[str]) -> Run:
     folder = Path(path).expanduser().absolute()
     settings, _ = read_config(folder)
     summary = read_summary(folder)
-    if summary.get("finished"):
+    if summary.get("finished") and not summary.get("trials_csv_is_behind"):
         try:
             trials = read_trials(folder / TRIALS)
             if len(trials) == summary["trials"]:

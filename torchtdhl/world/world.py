@@ -108,6 +108,11 @@ class World(PopulationModule):
         self.running.logical_and_(~self.consumed & in_time)
 
     @property
+    def just_carried(self) -> Tensor:
+        """Being put on the goal was no move of the agent's, so it learns nothing from that step."""
+        return (self.reached < 0) & (self.reward_steps == 1)
+
+    @property
     def consumed(self) -> Tensor:
         return self.reward_steps == len(self.reward_course) - 1
 

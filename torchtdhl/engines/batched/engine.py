@@ -1,19 +1,23 @@
 """Keep every slot of the batch in a trial of its own."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.custom import is_own
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, NoiseStream, torch_noise
 from torchtdhl.population import buffers_by_role, keep_agents
+from torchtdhl.randomness import stream_key
 from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import GlobalDraws
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94
@@ -40,6 +44,9 @@ class TorchEngine:
         self.simulation = Simulation(settings, agent).to(self.device)
         self._noise = noise or torch_noise(self.settings.seed, self.device)
         self._slots = [_Slot(learner) for learner in learners]
+        places = [x for own in learners for x in (own.record.agent, len(own.record.rows))]
+        key = stream_key(settings.seed, None, "own modules", *places)
+        self._own_draws = GlobalDraws(key, self.device) if is_own(agent) else nullcontext()
         self._graph_capture = self._capture()
         self._prepare_batch()
 
@@ -57,7 +64,8 @@ class TorchEngine:
             for slot, rows in zip(self._slots, self.simulation.noise, strict=True):
                 if slot.stream is not None:
                     slot.stream(rows)
-            self._run_block()
+            with self._own_draws:
+                self._run_block()
             yield from self._collect(self.simulation.ticks.to("cpu", copy=True).numpy())
 
     def _prepare_batch(self) -> None:

@@ -45,6 +45,8 @@ class Simulation(PopulationModule):
         world = self.world
         was_running = world.running.clone()
         learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
+        if world.guides:
+            learning = learning & ~world.just_carried
         position, place_visible, cue = world.observe()
         response = self.agent(position, cue, world.reward, learning, place_visible, noise)
         world(response.displacement)

@@ -1,40 +1,93 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import logging
 import os
+import pickle
+import sys
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+from llvmlite.binding import get_host_cpu_name
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 from platformdirs import user_cache_dir
 
+log = logging.getLogger("torchtdhl")
+# Kernels allocate nothing, so they do without reference counts. There is no fastmath, as NaN has
+# to reach the check for divergence.
+OPTIONS = {"error_model": "numpy", "_nrt": False}
 
-def _cache_folder() -> str:
-    # Numba notices a change only in an entry point's own file, not in the kernels it calls.
+
+@cache
+def _sources() -> bytes:
+    """A digest of all that kernels can be made from."""
     package = Path(__file__).parents[2]
-    sources = [*Path(__file__).parent.glob("*.py"), package / "a2c" / "rollout.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources)))
-    root = os.environ.get("NUMBA_CACHE_DIR") or user_cache_dir("torchtdhl")
-    return os.path.join(root, f"kernels-{digest.hexdigest()[:16]}")
+    folders = (Path(__file__).parent, package / "a2c", package / "settings")
+    paths = sorted(path for folder in folders for path in folder.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
+class KernelCache(NullCache):
+    """A file per kernel, named by all that its machine code depends on, with a digest inside.
+
+    Numba's own cache looks only at an entry point's file, falls back on __pycache__, shares one
+    index between CPUs, and raises when a file is damaged or cannot be written.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        options = {k: v for k, v in os.environ.items() if k.startswith("NUMBA_")}
+        root = options.pop("NUMBA_CACHE_DIR", "") or user_cache_dir("torchtdhl")
+        versions = (sys.version, numba.__version__, llvmlite.__version__)
+        target = (codegen.magic_tuple(), get_host_cpu_name(), sorted(options.items()))
+        key = repr((_sources(), self._name, str(signature), versions, target))
+        return Path(root, "kernels", hashlib.sha256(key.encode()).hexdigest()[:32])
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        try:
+            path = self._path(signature, context.codegen())
+            stored = path.read_bytes()
+            if stored[:32] == _seal(path, stored[32:]):
+                return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        except Exception as error:
+            log.debug("Compiling, as the cache cannot be read: %s", error)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            return
+        path, payload = self._path(signature, result.codegen), dumps(result._reduce())
+        partial = path.with_suffix(f".{uuid.uuid4().hex}")
+        with suppress(OSError):
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(_seal(path, payload) + payload)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+
+def _seal(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Kernels allocate nothing, so they do without reference counts.
-
-    There is no fastmath: NaN has to reach the check for divergence.
-    """
-    return numba.njit(function, nogil=True, error_model="numpy", _nrt=False)
+    return numba.njit(function, nogil=True, **OPTIONS)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
-    """A kernel that is cached on disk. With nowhere to write, it is compiled at each start."""
+    """A kernel that is cached on disk. A bad cache costs a compilation, and nothing more."""
     compiled = kernel(function)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
-    try:
-        with suppress(RuntimeError):
-            compiled.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = previous
+    compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}")
     return compiled

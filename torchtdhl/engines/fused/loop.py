@@ -32,7 +32,13 @@ from torchtdhl.engines.fused.layers import (
     two_factor_rule,
 )
 from torchtdhl.engines.fused.reservoir import Recurrence, send, step_reservoir
-from torchtdhl.engines.fused.world import Surroundings, observe, step_world, write_tick
+from torchtdhl.engines.fused.world import (
+    Surroundings,
+    just_carried,
+    observe,
+    step_world,
+    write_tick,
+)
 
 
 class ActorCritic(NamedTuple):
@@ -129,8 +135,9 @@ def run_steps(
         value = critic.rates[0]
         td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
         make_presynaptic(layer, previous)
-        two_factor_rule(synapses.critic, previous, synapses.critic_step_size * td_error)
-        change = synapses.actor_step_size * td_error
+        taught = ZERO if just_carried(trial) else td_error
+        two_factor_rule(synapses.critic, previous, synapses.critic_step_size * taught)
+        change = synapses.actor_step_size * taught
         if change == 0:
             readout(synapses.actor, features, actor.drive)
         else:

@@ -192,6 +192,11 @@ def observe(world: Surroundings, trial: Any) -> Any:
 
 
 @kernel
+def just_carried(trial: Any) -> bool:
+    return trial.reached < 0 and trial.reward_steps == 1
+
+
+@kernel
 def step_world(world: Surroundings, trial: Any, move_x: Any, move_y: Any) -> None:
     """`World.forward`."""
     if not trial.running:

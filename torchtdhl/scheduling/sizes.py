@@ -1,0 +1,86 @@
+"""What a run needs of memory and disk."""
+
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from torchtdhl.engines.batched.simulation import BLOCK_STEPS
+from torchtdhl.errors import InputError
+from torchtdhl.records import STEP_COLUMNS, TrialRow
+from torchtdhl.scheduling.resources import usable_memory
+from torchtdhl.settings.schema import PROJECTED, Settings
+
+# Python with PyTorch, Numba and Matplotlib, before any agent.
+PROCESS_BYTES = 600_000_000
+
+
+def check_disk(folder: Path, runs: Iterable[Settings]) -> None:
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    needed, free = sum(map(_stored_bytes, runs)), shutil.disk_usage(existing).free
+    if needed > free:
+        raise InputError(
+            f"The results would take about {_size(needed)}, and {existing} has {_size(free)} free."
+        )
+
+
+def check_memory(settings: Settings) -> None:
+    together = min(settings.agents, settings.chunk_size or 1)
+    needed = PROCESS_BYTES + bytes_to_run_one(settings) + (together - 1) * agent_bytes(settings)
+    needed += 4 * 8 * len(TrialRow._fields) * settings.agents * settings.trials_per_agent
+    if needed > (total := usable_memory()):
+        raise InputError(
+            f"This run needs about {_size(needed)} of memory, and may use {_size(total)}. "
+            f"Lower hidden_units ({settings.hidden_units:,}), agents or the length of the task."
+        )
+
+
+def _recurrent_bytes(settings: Settings) -> int:
+    return 4 * settings.hidden_units**2 * (settings.model == "reservoir")
+
+
+def shared_bytes(settings: Settings) -> int:
+    return _recurrent_bytes(settings) * settings.shared_reservoir
+
+
+def _weight_bytes(settings: Settings) -> int:
+    plastic = 4 * settings.features * (settings.actor_units + 1)
+    if settings.model == "a2c":
+        return 2 * (plastic + 4 * settings.inputs * settings.features)
+    return plastic
+
+
+def _step_bytes(settings: Settings) -> int:
+    """Probes, and recorded trials as if each ran to its limit."""
+    steps = 0
+    for stage in settings.stages:
+        own, recorded = settings.in_stage(stage), set(stage.record) - set(stage.probes)
+        steps += stage.trials_per_session * (
+            len(stage.probes) * own.step_limit(probe=True) + len(recorded) * own.step_limit(False)
+        )
+    return 4 * len(STEP_COLUMNS) * steps
+
+
+def agent_bytes(settings: Settings) -> int:
+    """An agent in a batch. Fixed weights count twice, as shrinking the batch copies them."""
+    fixed = 4 * settings.inputs * settings.features * PROJECTED.holds(settings)
+    fixed += _recurrent_bytes(settings) - shared_bytes(settings)
+    activity = 4 * settings.features * (BLOCK_STEPS + 10)
+    kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
+    return 2 * fixed + activity + kept
+
+
+def bytes_to_run_one(settings: Settings) -> int:
+    goals = max(len(stage.cues) for stage in settings.stages)
+    plans = 4 * settings.inputs * settings.features * (goals + 6) * (settings.engine != "torch")
+    return agent_bytes(settings) + plans + 2 * shared_bytes(settings)
+
+
+def _stored_bytes(settings: Settings) -> int:
+    rows = 2 * 8 * len(TrialRow._fields) * settings.trials_per_agent
+    weights = _weight_bytes(settings) * len(settings.stages)
+    return settings.agents * (rows + weights + _step_bytes(settings))
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:,.1f} MB"
