@@ -2,26 +2,26 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-from benchmarks.measure import Timing, baseline, beside, command_line, timed_training
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.engines.batched.simulation import Simulation
+from benchmarks.counts import host, one_pass, traffic
+from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
 from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.resolve import resolve
 
-Rows = Iterator[tuple[str, str, str]]
 TINY = {"hidden_units": 64, "sessions": 1, "max_time": 1}
+_WAYS_ON_CUDA = {
+    ", one pass": {},
+    ", modules in a graph": {"one_pass": False},
+    ", modules": {"one_pass": False, "cuda_graphs": False},
+}
 FUSED = {
-    "ReLU": (8, {}),
+    "ReLU": (16, {}),
     "φᴬ(3)": (18, {"activation": "phi_a"}),
     "φᴬ(3) with the bump": (4, {"task": "6pa-transient", "sessions": 10}),
     **{
@@ -61,6 +61,17 @@ def fused(_: str) -> Rows:
         yield f"fused, {name}", result, f"{target}×"
 
 
+def width(_: str) -> Rows:
+    """With η scaled, so that both learn at the same pace."""
+    timed_training(**TINY)
+    usual, wide = beside(
+        lambda: timed_training(sessions=10).microseconds,
+        partial(timed_training, sessions=10, hidden_units=81920, learning_rate=1e-6),
+    )
+    result = f"{wide.microseconds / usual:.1f}× ({wide.microseconds:.0f} µs against {usual:.1f})"
+    yield "fused, ReLU with 81,920 units, against 8192", result, "toward 10×"
+
+
 def _cost_in_own_process(settings: dict[str, Any]) -> float:
     return timed_training(**settings).microseconds
 
@@ -85,11 +96,14 @@ def batched(device: str) -> Rows:
     common = {"engine": "torch", "device": device, "agents": agents}
     timed_training(**common, **TINY)
     limit = {"max_time": 16} if device == "cpu" else {}
-    for graphs in (True,) if device == "cpu" else (True, False):
-        work = partial(timed_training, **common, **limit, sessions=sessions, cuda_graphs=graphs)
+    ways = {"": {}} if device == "cpu" else _WAYS_ON_CUDA
+    for way, options in ways.items():
+        work = partial(timed_training, **common, **limit, **options, sessions=sessions)
+        if device != "cpu":
+            work(sessions=1, max_time=1.6)
         reference, timing = beside(baseline, work)
         result = _speed_up(reference, timing)
-        yield f"torch on {device}{', eager' * (not graphs)}, {agents} agents, ReLU", result, "0.5×"
+        yield f"torch on {device}{way}, {agents} agents, ReLU", result, "0.5×"
 
 
 def batch_use(device: str) -> Rows:
@@ -198,37 +212,8 @@ def memory(device: str) -> Rows:
         )
 
 
-class _Traffic(TorchDispatchMode):
-    """Counts operators that are not views, and the bytes of their inputs and outputs."""
-
-    launches = bytes = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if not func.is_view:
-            self.launches += 1
-            tensors = (
-                leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)
-            )
-            self.bytes += sum(tensor.nbytes for tensor in tensors)
-        return result
-
-
-def traffic(_: str) -> Rows:
-    for task, model in (
-        ("6pa", "nonlinear"),
-        ("6pa-transient", "nonlinear"),
-        ("6pa-transient", "reservoir"),
-    ):
-        settings = resolve({"task": task, "model": model})
-        simulation = Simulation(settings, build_agent(settings, range(32))).to("meta")
-        with _Traffic() as counted:
-            simulation(simulation.noise[:, 0])
-        result = f"{counted.launches} operators, {counted.bytes / 32e6:.1f} MB per agent"
-        yield f"one torch step of 32 agents, {task}, {model}", result, ""
-
-
-ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic)
+ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic, one_pass, host)
 CASES = {
-    case.__name__: case for case in (compilation, fused, small_reservoir, workers, *ON_ANY_DEVICE)
+    case.__name__: case
+    for case in (compilation, fused, width, small_reservoir, workers, *ON_ANY_DEVICE)
 }

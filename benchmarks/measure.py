@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import psutil
@@ -16,6 +16,8 @@ import torchtdhl
 from benchmarks.baseline_step import microseconds_per_step
 
 T = TypeVar("T")
+# What was measured, the result, and the target.
+Rows = Iterator[tuple[str, str, str]]
 
 
 class Timing(NamedTuple):

@@ -8,6 +8,11 @@ import torch
 from helpers import train
 from hypothesis import HealthCheck, settings
 
+from torchtdhl.errors import warn_once
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -22,6 +27,11 @@ settings.load_profile("quick")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("PyTorch finds no GPU")
+
+
+@pytest.fixture(autouse=True)
+def _warn_in_every_test():
+    warn_once.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -68,7 +68,8 @@ def recorded_noise(trace, agent):
     return open_stream
 
 
-def check_trace(path, make_engine):
+def check_trace(path, make_engine, trials=None):
+    """With a number of `trials`, only those are taken, so the last weights are not known."""
     trace = dict(np.load(path))
     settings = settings_of(trace)
     agent = build_agent(settings, [0])
@@ -81,22 +82,25 @@ def check_trace(path, make_engine):
     schedule = [
         first._replace(
             number=number,
+            ends_session=number == len(trace["trial_cue"]),
             cue=int(cue) + 1,
             start=tuple(start),
             targets=(Target(1, int(cue) + 1, tuple(goal), True, *[settings.reward] * 2),),
         )
         for number, (cue, start, goal) in enumerate(plan, start=1)
     ]
-    learner = Learner(AgentRecord(0), schedule)
+    learner = Learner(AgentRecord(0), schedule[:trials])
     finished = list(make_engine(settings, agent, [learner], recorded_noise(trace, agent)).run())
 
-    assert [len(trial.steps) for trial in finished] == list(trace["trial_steps"])
+    assert [len(trial.steps) for trial in finished] == list(trace["trial_steps"])[:trials]
     steps = np.concatenate([trial.steps for trial in finished])
+    for key in ("position", "reward", "value", "td_error", "displacement"):
+        trace[key] = trace[key][: len(steps)]
     for key, column in (("position", POSITION), ("reward", REWARD), ("value", VALUE)):
         np.testing.assert_allclose(steps[:, column], trace[key], rtol=0, atol=1e-3, err_msg=key)
     np.testing.assert_allclose(steps[:, TD_ERROR], trace["td_error"], rtol=0, atol=1e-2)
     np.testing.assert_allclose(steps[:, MOVE], trace["displacement"], rtol=0, atol=1e-3)
-    for name in ("actor", "critic"):
+    for name in () if trials else ("actor", "critic"):
         expected = trace[f"w_{name}_final"]
         learned = learner.record.weights["trace"][f"{name}.weight"]
         np.testing.assert_allclose(learned, expected, rtol=0, atol=1e-3 * np.abs(expected).max())

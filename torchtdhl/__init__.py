@@ -12,6 +12,7 @@ from torchtdhl.errors import InputError, Interrupted, StorageError
 
 if TYPE_CHECKING:
     from torchtdhl.circuit.custom import BuildContext
+    from torchtdhl.experiments.doctor import doctor
     from torchtdhl.experiments.resume import resume
     from torchtdhl.experiments.sweep import Sweep, sweep
     from torchtdhl.experiments.train import train
@@ -24,6 +25,7 @@ _HOMES = {
     "PopulationModule": "population",
     "Run": "storage.run",
     "Sweep": "experiments.sweep",
+    "doctor": "experiments.doctor",
     "load": "storage.run",
     "resume": "experiments.resume",
     "sweep": "experiments.sweep",
@@ -39,6 +41,7 @@ __all__ = [
     "StorageError",
     "Sweep",
     "__version__",
+    "doctor",
     "load",
     "resume",
     "sweep",

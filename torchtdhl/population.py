@@ -1,6 +1,6 @@
 """Modules whose buffers have one row per agent."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -61,6 +61,12 @@ def _per_agent(root: nn.Module) -> Iterator[tuple[str, PopulationModule, str, Ro
                 yield f"{path}.{name}".lstrip("."), module, name, role
 
 
+def buffer_lookup(root: nn.Module, role: Role) -> Callable[[], dict[str, Tensor]]:
+    """`buffers_by_role` for frequent use: the tree of modules is searched only once."""
+    found = [entry for entry in _per_agent(root) if entry[-1] == role]
+    return lambda: {path: getattr(module, name) for path, module, name, _ in found}
+
+
 def buffers_by_role(root: nn.Module, *roles: Role) -> dict[str, Tensor]:
     return {
         path: getattr(module, name) for path, module, name, own in _per_agent(root) if own in roles
@@ -73,6 +79,6 @@ def keep_agents(root: nn.Module, slots: Tensor) -> None:
         setattr(module, name, getattr(module, name)[slots])
 
 
-def zero_states(root: nn.Module, slots: Tensor) -> None:
-    for state in buffers_by_role(root, "state").values():
+def zero_rows(buffers: Iterable[Tensor], slots: Tensor) -> None:
+    for state in buffers:
         state.index_fill_(0, slots.to(state.device), 0)

@@ -100,13 +100,13 @@ class AgentRecord:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
         norms = [math.nan, math.nan]
         if trial.ends_session:
-            weights = {name: np.array(_on_host(w), order="C") for name, w in weights.items()}
-            with np.errstate(over="ignore"):
-                norms = [
-                    math.sqrt(np.square(weights[f"{name}.weight"]).sum())
-                    for name in ("actor", "critic")
-                ]
-        if not np.isfinite(steps).all() or (trial.ends_session and not np.isfinite(norms).all()):
+            # Those on a GPU stay there until a checkpoint needs them.
+            weights = {
+                name: w if getattr(w, "is_cuda", False) else np.array(_on_host(w), order="C")
+                for name, w in weights.items()
+            }
+            norms = [_norm(weights[f"{name}.weight"]) for name in ("actor", "critic")]
+        if not np.isfinite(steps).all() or (trial.ends_session and not math.isfinite(sum(norms))):
             self.diverged = True
             return
         if trial.probe or trial.session in trial.stage.record:
@@ -144,6 +144,11 @@ def steps_from_ticks(ticks: np.ndarray, backward: bool) -> np.ndarray:
     return steps
 
 
+@np.errstate(over="ignore")
+def _norm(values: Any) -> float:
+    return math.sqrt((values * values).sum())
+
+
 def _on_host(values: Any) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.cpu().numpy()
 
@@ -154,9 +159,9 @@ def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: fl
     def seconds(count: int) -> float:
         return round(count * settings.dt, 9)
 
-    reached = int(steps[-1, REACHED])
+    reached, live = int(steps[-1, REACHED]), trial.live
     searched = len(steps) - max(int(np.count_nonzero(steps[:, REACHED])) - 1, 0)
-    target = trial.live[abs(reached) - 1] if reached else None
+    target = live[abs(reached) - 1] if reached else None
     outcome: tuple[float, float, float, float] = (math.nan, math.nan, math.nan, 0.0)
     if target is not None:
         outcome = (target.number, *target.position, target.reward)
@@ -172,7 +177,9 @@ def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: fl
         at_any = int(np.any(list(near.values()), axis=0).sum())
         time_at_goal, visit_ratio = seconds(at_goal), at_goal / max(at_any, 1)
     # Being carried to the goal is no part of the path.
-    moves = np.diff(steps[: searched - (reached < 0), POSITION], axis=0, prepend=[trial.start])
+    x, y = steps[: searched - (reached < 0), POSITION].T
+    length = float(np.hypot(x[1:] - x[:-1], y[1:] - y[:-1]).sum())
+    length += math.dist(trial.start, (x[0], y[0])) if len(x) else 0
     return TrialRow(
         [stage.name for stage in settings.stages].index(trial.stage.name),
         trial.session,
@@ -181,15 +188,15 @@ def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: fl
         int(trial.probe),
         int(target is not None and target.reward > 0),
         len(steps),
-        seconds(searched) if trial.live else math.nan,
+        seconds(searched) if live else math.nan,
         seconds(len(steps)),
         time_at_goal,
         visit_ratio,
         *trial.start,
-        float(np.abs(steps[:, TD_ERROR]).mean(dtype=np.float64)),
+        float(np.abs(steps[:, TD_ERROR]).sum(dtype=np.float64)) / len(steps),
         actor_norm,
         critic_norm,
         *outcome,
         float(reached < 0),
-        float(np.hypot(moves[:, 0], moves[:, 1]).sum()),
+        length,
     )

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import stage, train
+from helpers import run_engine, stage, train
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from traces import TRACES, check_trace
@@ -129,6 +129,26 @@ def test_a_failed_capture_falls_back_to_eager(caplog):
     assert "eagerly" in caplog.text
 
 
+class FadingRule(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rate = 0.01
+
+    def forward(self, weight, pre, td_error):
+        self.rate *= 0.97
+        weight.add_(self.rate)
+
+
+def test_a_module_that_changes_a_plain_attribute_is_not_replayed(caplog):
+    settings = resolve({"stages": [stage()], "hidden_units": 8, "max_time": 6})
+    replayed, eager = (
+        run_engine(engine, settings, parts={"critic_rule": FadingRule()})[1].weights["train"]
+        for engine in (ReplayingEngine, TorchEngine)
+    )
+    assert (replayed["critic.weight"] == eager["critic.weight"]).all()
+    assert "critic_rule.rate. Make it a buffer" in caplog.text
+
+
 def test_out_of_memory_halves_the_chunk(tmp_path, monkeypatch, caplog):
     run_block = Simulation.run_block
 
@@ -154,8 +174,11 @@ def test_traces_on_a_gpu(path, caplog):
 
 
 @pytest.mark.cuda
+@pytest.mark.parametrize("one_pass", [True, False])
 @pytest.mark.parametrize("cuda_graphs", [True, False])
-def test_training_on_a_gpu(cuda_graphs, tmp_path):
-    run = train(tmp_path, "1pa", small=False, agents=16, device="cuda", cuda_graphs=cuda_graphs)
+def test_training_on_a_gpu(cuda_graphs, one_pass, tmp_path, caplog):
+    ways = {"cuda_graphs": cuda_graphs, "one_pass": one_pass}
+    run = train(tmp_path, "1pa", small=False, agents=16, device="cuda", **ways)
+    assert not caplog.records
     latency = run.trials.groupby("session")["latency_s"].mean()
     assert latency[9] < 0.6 * latency[1]

@@ -18,7 +18,7 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule, apply_rule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
-from torchtdhl.population import ROLES, buffers_by_role, zero_states
+from torchtdhl.population import ROLES, buffers_by_role
 from torchtdhl.settings.values import (
     Count,
     Index,
@@ -155,15 +155,15 @@ class Agent(Stateful):
     ) -> Response:
         if self.senses.bump is not None:
             self.senses.bump(cue, bump_noise)
-        self.started.fill_(True)
+        if self.td_error.backward:
+            self.started.fill_(True)
         return Response(self.actor.displacement(), value, td_error)
 
     def _start(self, slots: Tensor, noise: Tensor) -> None:
-        """`reset`, from a row of standard normal draws for each of `slots`."""
-        zero_states(self, slots)
+        """Set the potentials of `slots`, from a row of standard normal draws for each agent."""
         for membrane, draws in zip(self._membranes(), self._split(noise), strict=True):
-            if membrane is not None:
-                membrane.start(slots, draws)
+            if membrane is not None and membrane.start_noise and draws is not None:
+                membrane.start(slots, draws[slots])
 
 
 def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:

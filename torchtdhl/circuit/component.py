@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.errors import InputError
-from torchtdhl.population import PopulationModule, buffers_by_role, zero_states
+from torchtdhl.population import PopulationModule, buffers_by_role, zero_rows
 from torchtdhl.settings.validation import explain
 from torchtdhl.settings.values import Count, Index
 from torchtdhl.torch_state import standard_tensors
@@ -87,13 +87,14 @@ class Stateful(Component):
     @standard_tensors()
     def reset(self, agents: Rows = None) -> None:
         """Start a trial, for all agents or for the given rows. Weights are kept."""
-        size = len(next(iter(buffers_by_role(self, "state").values())))
+        states = list(buffers_by_role(self, "state").values())
+        size = len(states[0])
         rows = torch.arange(size)
         try:
             rows = rows if agents is None else rows[torch.as_tensor(agents)].view(-1)
         except IndexError:
             raise InputError(f"agents = {agents!r}: should be rows from 0 to {size - 1}.") from None
-        zero_states(self, rows)
+        zero_rows(states, rows)
         for module in self.modules():
             if isinstance(module, Membrane):
                 module.start(rows)

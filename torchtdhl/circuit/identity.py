@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import hashlib
+import random
 import re
+from collections import deque
 from collections.abc import Mapping
 from enum import Enum
 from types import SimpleNamespace
@@ -25,17 +27,22 @@ def part_names(parts: Parts) -> dict[str, str]:
     return {name: re.sub(r" at 0x\w+|\n *", "", repr(module)) for name, module in parts.items()}
 
 
-def plain_attributes(module: nn.Module, prefix: str = "") -> dict[str, str]:
+def plain_attributes(module: nn.Module, prefix: str = "", deep: bool = False) -> dict[str, str]:
     """All that it holds besides buffers and parameters, as text that any process would give."""
     return {
-        f"{path}.{name}".lstrip("."): _described(value)
+        f"{path}.{name}".lstrip("."): _described(value, deep)
         for path, part in module.named_modules(prefix=prefix)
         for name, value in vars(part).items()
         if name not in _OF_EVERY_MODULE
     }
 
 
-def _described(value: Any, depth: int = 0) -> str:
+def _described(value: Any, deep: bool, depth: int = 0) -> str:
+    """`deep` looks into any object, which can give text that only this process would."""
+    if deep and isinstance(value, np.random.Generator):
+        value = value.bit_generator.state
+    elif deep and isinstance(value, np.random.RandomState | random.Random):
+        value = value.__getstate__()
     if isinstance(value, Tensor):
         value = value.detach().cpu().to_dense()
         value = (value.float() if value.is_floating_point() else value).numpy()
@@ -49,16 +56,35 @@ def _described(value: Any, depth: int = 0) -> str:
         text = str(value.__name__)
     elif depth > _DEEPEST:
         text = type(value).__name__
-    elif isinstance(value, list | tuple | set | frozenset):
-        items = [_described(item, depth + 1) for item in value]
-        text = f"[{', '.join(items if isinstance(value, list | tuple) else sorted(items))}]"
+    elif isinstance(value, list | tuple | deque | set | frozenset):
+        items = [_described(item, deep, depth + 1) for item in value]
+        text = f"[{', '.join(sorted(items) if isinstance(value, set | frozenset) else items)}]"
     elif isinstance(value, Mapping):
-        text = _described(sorted(value.items(), key=lambda item: str(item[0])), depth)
-    elif dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace):
-        text = _described(getattr(value, "__dict__", {}), depth)
+        text = _described(sorted(value.items(), key=lambda item: str(item[0])), deep, depth)
+    elif deep or dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace):
+        text = _described(getattr(value, "__dict__", {}), deep, depth)
     else:
         text = type(value).__name__
     return text if len(text) <= _LONGEST else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+
+
+def python_state(module: nn.Module) -> dict[str, str]:
+    """What a graph or generated code would freeze."""
+    generators = repr((random.getstate(), np.random.get_state()))  # noqa: NPY002
+    return plain_attributes(module, deep=True) | {"": generators}
+
+
+def changed_state(before: dict[str, str], module: nn.Module) -> str | None:
+    now = python_state(module)
+    if (name := next((name for name in now if now[name] != before.get(name)), None)) is None:
+        return None
+    if not name:
+        return "a module draws from Python's or NumPy's generator. Draw with torch instead."
+    leaf = name.rpartition(".")[2]
+    return (
+        f"forward changes the plain attribute {name}. Make it a buffer, with "
+        f'self.register_per_agent("{leaf}", tensor, role) in build, and change it in place.'
+    )
 
 
 def identity(parts: Parts) -> dict[str, dict[str, str]]:

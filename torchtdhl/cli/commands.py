@@ -149,6 +149,14 @@ class Export:
         return 0
 
 
+@dataclass
+class Doctor:
+    """Describe this machine, check and time each engine on it, and say what auto will choose."""
+
+    def run(self) -> int:
+        return int(not torchtdhl.doctor())
+
+
 COMMANDS: dict[str, Any] = {
     "train": Train,
     "resume": Resume,
@@ -156,6 +164,7 @@ COMMANDS: dict[str, Any] = {
     "sweep": Sweep,
     "reproduce": Reproduce,
     "export": Export,
+    "doctor": Doctor,
 }
 
 

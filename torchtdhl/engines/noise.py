@@ -24,7 +24,13 @@ def numpy_noise(seed: int) -> NoiseSource:
 
     def open_stream(agent: int, trial: Trial) -> NoiseStream:
         rng = generator(seed, agent, *_purpose(trial))
-        return lambda out: rng.standard_normal(out=np.asarray(out), dtype=np.float32)
+
+        def fill(out: np.ndarray | Tensor) -> object:
+            if isinstance(out, np.ndarray):
+                return rng.standard_normal(out=out, dtype=np.float32)
+            return out.copy_(torch.from_numpy(rng.standard_normal(out.shape, dtype=np.float32)))
+
+        return fill
 
     return open_stream
 

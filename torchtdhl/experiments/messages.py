@@ -1,13 +1,20 @@
 """The lines printed before and after a run."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
+from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import describe, worker_count
+from torchtdhl.scheduling.placement import chunk_size, describe, worker_count
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run
 from torchtdhl.text import counted
+
+
+def speaker(quiet: bool) -> Callable[[str], None]:
+    return lambda line: None if quiet else print(line, flush=True)
 
 
 def opening_line(settings: Settings, remote: bool) -> str:
@@ -16,6 +23,9 @@ def opening_line(settings: Settings, remote: bool) -> str:
         where += ", on the cluster"
     elif settings.device == "cpu":
         where += f", {counted(worker_count(settings), 'thread')}"
+    elif settings.device == "cuda":
+        jobs = math.ceil(settings.agents / chunk_size(settings))
+        where += f", {counted(min(jobs, len(usable_gpus())), 'GPU')}"
     return f"{settings.task}: {counted(settings.agents, f'{settings.model} agent')}, {where}."
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from torchtdhl.circuit.own_modules import split_parts
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.own_modules import split_parts
 from torchtdhl.experiments.sweep import Sweep, resume_sweep
 from torchtdhl.experiments.train import resume_run
 from torchtdhl.storage.folders import PathLike, as_folder
@@ -16,8 +16,8 @@ def resume(
 ) -> Run | Sweep:
     """Finish a run or a sweep from its checkpoints.
 
-    `device`, `workers`, `chunk_size` and `cuda_graphs` may change. A run that used your own
-    modules needs them passed again.
+    `device`, `workers`, `chunk_size`, `cuda_graphs` and `one_pass` may change. A run that used your
+    own modules needs them passed again.
     """
     folder = as_folder(path, "path")
     options, parts = split_parts(changes)

@@ -1,6 +1,7 @@
 """Train a run per condition, and compare them."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from torchtdhl.experiments.train import moved
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import quoted, resume_command
-from torchtdhl.scheduling.placement import placed
+from torchtdhl.scheduling.placement import describe, placed
 from torchtdhl.scheduling.pools import Pool, cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.grid import Condition, expand
@@ -71,7 +72,7 @@ def sweep(
 
 def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Sweep:
     conditions = [
-        replace(own, settings=moved(own.settings, changes, False, scheduler is not None))
+        replace(own, settings=moved(own.settings, changes, {}, scheduler is not None, quiet=True))
         for own in read_conditions(folder)
     ]
     with cluster_pool(scheduler) as cluster:
@@ -105,7 +106,9 @@ def _run(
             check_unused(folder)
             write_conditions(folder, conditions)
         if not quiet:
-            print(f"Sweep of {counted(len(conditions), 'condition')}.", flush=True)
+            places = Counter(describe(own.settings) for own in conditions)
+            where = "; ".join(f"{count} with {place}" for place, count in places.items())
+            print(f"Sweep of {counted(len(conditions), 'condition')}: {where}.", flush=True)
         failures = train_conditions(
             folder, conditions, cluster, quiet, resume_command(folder, scheduler)
         )

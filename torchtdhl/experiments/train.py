@@ -6,13 +6,13 @@ from typing import Any
 
 from torchtdhl.circuit.custom import Parts
 from torchtdhl.circuit.identity import check_same_parts
+from torchtdhl.circuit.own_modules import split_parts
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.messages import closing_lines, opening_line
-from torchtdhl.experiments.own_modules import check_parts, split_parts
+from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import resume_command
-from torchtdhl.scheduling.placement import placed
+from torchtdhl.scheduling.placement import fused_obstacle, offers_gpu, placed
 from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.checks import check_execution
@@ -20,6 +20,7 @@ from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.resolve import PROVENANCE, resolve
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import validated
+from torchtdhl.settings.values import EngineName
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import Run, load
@@ -41,16 +42,14 @@ def train(
     a Dask address or Client. Bad input raises InputError before anything is written.
     """
     options, parts = split_parts(settings)
-    resolved = placed(
-        resolve({**options, "task": task}, config), bool(parts), scheduler is not None
-    )
+    resolved = resolve({**options, "task": task}, config)
     for source in (config, task):
         path = Path(source or "").expanduser()
         if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {})).get("modules"):
             check_same_parts(stored, parts, f"The run of {path}")
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
+    resolved = placed(resolved, parts, scheduler is not None, speaker(quiet))
     check_disk(folder, [resolved])
-    check_parts(resolved, parts)
     return _train(
         RunRequest(folder, resolved, parts, new=True), scheduler, quiet, dated=out is None
     )
@@ -61,19 +60,27 @@ def resume_run(
 ) -> Run:
     settings, provenance = read_config(folder)
     check_same_parts(provenance, parts, folder)
-    settings = moved(settings, changes, bool(parts), scheduler is not None)
+    settings = moved(settings, changes, parts, scheduler is not None, quiet)
     return _train(RunRequest(folder, settings, parts), scheduler, quiet)
 
 
-def moved(settings: Settings, changes: dict[str, Any], custom: bool, remote: bool) -> Settings:
+def moved(
+    settings: Settings, changes: dict[str, Any], parts: Parts, remote: bool, quiet: bool
+) -> Settings:
     """A stored run's settings, for another device or number of workers."""
     for name in changes.keys() - EXECUTION:
         raise InputError(f"{name} cannot change on resuming; only {', '.join(EXECUTION)} can.")
+    was_on_gpu = settings.device.startswith("cuda")
     settings = validated(vars(replace(settings, workers=None) if remote else settings) | changes)
     check_execution(settings)
-    return placed(
-        replace(settings, tf32=settings.tf32 and settings.device != "cpu"), custom, remote
-    )
+    if was_on_gpu and not settings.device.startswith("cuda"):
+        # The engine and the chunks were chosen for the GPU.
+        settings = replace(settings, tf32=False, chunk_size=changes.get("chunk_size"))
+        if settings.chunk_size is None and fused_obstacle(settings, parts) is None:
+            engine: EngineName = "auto" if offers_gpu(settings.device, remote) else "fused"
+            settings = replace(settings, engine=engine)
+    settings = replace(settings, tf32=settings.tf32 and settings.device != "cpu")
+    return placed(settings, parts, remote, speaker(quiet))
 
 
 def _train(request: RunRequest, scheduler: Any, quiet: bool, dated: bool = False) -> Run:

@@ -4,10 +4,11 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.checksum import FixedWeights
@@ -16,6 +17,7 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.records import AgentRecord, FinishedTrial
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Schedule
 
 log = logging.getLogger("torchtdhl")
@@ -114,3 +116,15 @@ class Job:
         from torchtdhl.engines.fused.engine import FusedEngine
 
         return FusedEngine(self.settings, agent, learners).run(stop)
+
+
+@contextmanager
+def compute_threads(count: int, tf32: bool) -> Iterator[None]:
+    """PyTorch and BLAS keep these for the whole process, so they are set around all its jobs."""
+    before = torch.get_num_threads()
+    with threadpool_limits(count, "blas"), standard_arithmetic(tf32):
+        torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)

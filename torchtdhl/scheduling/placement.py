@@ -1,12 +1,16 @@
 """Choose the engine and the device, and size the work to fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
-from torchtdhl.errors import InputError
+from torchtdhl.circuit.custom import Parts
+from torchtdhl.circuit.own_modules import check_parts
+from torchtdhl.errors import InputError, first_line, warn_once
 from torchtdhl.monitor.board import event_log
+from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
 from torchtdhl.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.scheduling.sizes import (
     PROCESS_BYTES,
@@ -15,49 +19,116 @@ from torchtdhl.scheduling.sizes import (
     check_memory,
     shared_bytes,
 )
+from torchtdhl.scheduling.timing import remembered_speed
 from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.values import EngineName
+from torchtdhl.text import counted
 
 _CPU_BATCH_BYTES = 1e9
 _MOST_AGENTS_ON_CPU, _MOST_AGENTS_ON_GPU = 64, 1024
 # From this many on, a core spends longer on the product with W_rec than on reading it.
 _AGENTS_PER_FUSED_RESERVOIR = 16
+# Fewer agents than this leave a GPU so idle that a second one gains nothing.
+_FEWEST_AGENTS_PER_GPU = 8
+_AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
+_LINEAR_MODELS = ("control", "classic", "expanded", "linear")
 
 
-def placed(settings: Settings, custom: bool = False, remote: bool = False) -> Settings:
-    """Settings with `auto` decided. On a cluster, the torch engine's device is left to workers."""
-    if custom and settings.engine == "fused":
-        raise InputError("engine = 'fused' cannot run your own modules: use engine torch.")
+def placed(
+    settings: Settings,
+    parts: Parts | None = None,
+    remote: bool = False,
+    say: Callable[[str], object] = lambda _: None,
+) -> Settings:
+    """Settings with `auto` decided. On a cluster, the torch engine's device is left to workers.
+
+    `say` is given the reason for a choice between CPU and GPU.
+    """
     if remote and settings.workers is not None:
         raise InputError("workers does not apply with a scheduler: the cluster sets their number.")
     if settings.tensorboard:
         event_log()
-    engine, device = settings.engine, settings.device
-    if device.startswith("cuda") and not remote:
-        _check_gpu(device)
-    gpu = offers_gpu(device, remote)
-    if settings.model == "a2c":
-        engine, gpu = "auto", False
-    elif engine == "auto":
-        # Linear layers collapse to almost nothing on the fused engine, so a GPU is no gain.
-        wants_gpu = gpu and (settings.model == "nonlinear" or device != "auto")
-        engine = "torch" if custom or settings.model == "reservoir" or wants_gpu else "fused"
-    if device == "auto" and not (remote and engine == "torch"):
-        device = "cuda" if gpu and engine == "torch" else "cpu"
-    if settings.chunk_size is not None and engine != "torch":
+    if not remote:
+        check_memory(replace(settings, engine="torch"))
+    if settings.device.startswith("cuda") and not remote:
+        check_gpu(settings.device)
+    check_parts(settings, parts := parts or {})
+    settings = _decided(settings, parts, remote, say)
+    if settings.chunk_size is not None and settings.engine != "torch":
         raise InputError("chunk_size needs the torch engine, and this run uses another.")
-    if settings.tf32 and device == "cpu":
+    if settings.tf32 and settings.device == "cpu":
         raise InputError("tf32 = True does not apply to this run: it needs a CUDA device.")
-    settings = replace(settings, engine=engine, device=device)
     if not remote:
         check_memory(settings)
     return settings
 
 
+def _decided(
+    settings: Settings, parts: Parts, remote: bool, say: Callable[[str], object]
+) -> Settings:
+    if settings.model == "a2c":
+        return replace(settings, engine="auto", device="cpu")
+    if settings.device.startswith("cuda"):
+        return replace(settings, engine="torch")
+    on_cpu = replace(settings, engine=_cpu_engine(settings, parts), device="cpu")
+    if settings.device == "cpu" or settings.engine == "fused":
+        return on_cpu
+    if remote:
+        return replace(on_cpu, device="auto") if on_cpu.engine == "torch" else on_cpu
+    # Linear layers collapse to almost nothing on the fused engine, so a GPU is no gain.
+    collapses = on_cpu.engine == "fused" and settings.model in _LINEAR_MODELS and not parts
+    if collapses or not usable_gpus():
+        return on_cpu
+    on_gpu = replace(settings, engine="torch", device="cuda")
+    if settings.tf32 or (settings.chunk_size and on_cpu.engine == "fused"):
+        return on_gpu
+    try:
+        gpu_seconds = _expected_seconds(on_gpu, parts)
+    except RuntimeError as error:
+        warn_once(f"The GPU could not be timed, so the CPU is used ({first_line(error)}).")
+        return on_cpu
+    cpu_seconds = _expected_seconds(on_cpu, parts)
+    say(
+        f"Going by timings on this machine, {counted(settings.agents, 'agent')} would take roughly "
+        f"{cpu_seconds:,.0f} s on the CPU and {gpu_seconds:,.0f} s on CUDA."
+    )
+    return on_gpu if gpu_seconds < cpu_seconds else on_cpu
+
+
+def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
+    if settings.engine == "torch" or (settings.engine == "auto" and settings.model == "reservoir"):
+        return "torch"
+    if (obstacle := fused_obstacle(settings, parts)) is None:
+        return "fused"
+    if settings.engine == "fused":
+        raise InputError(f"engine = 'fused' cannot run this: {obstacle}")
+    warn_once(f"Using the slower torch engine: {obstacle}")
+    return "torch"
+
+
+def fused_obstacle(settings: Settings, parts: Parts) -> str | None:
+    """Why the fused engine cannot serve, if it cannot."""
+    return "it takes no modules of your own." if parts else None
+
+
+def _expected_seconds(settings: Settings, parts: Parts) -> float:
+    together, cores = min(chunk_size(settings), settings.agents), worker_count(settings)
+    if settings.device == "cuda":
+        devices = usable_gpus()
+        lanes, threads, settings = len(devices), 1, replace(settings, device=devices[0])
+    else:
+        lanes, threads = (1, cores) if settings.engine == "torch" else (cores, 1)
+    timed = together if settings.device != "cpu" else min(together, _AGENTS_TIMED_ON_CPU)
+    speed = remembered_speed(settings, parts, timed, threads)
+    steps = settings.trials_per_agent * min(
+        settings.step_limit(probe=False), _USUAL_TRIAL_S / settings.dt
+    )
+    return speed.setup + speed.step * steps * max(together, settings.agents / lanes)
+
+
 def offers_gpu(device: str, remote: bool) -> bool:
     """A cluster's hardware is not known here, so there `auto` offers none."""
-    return device.startswith("cuda") or (
-        device == "auto" and not remote and torch.cuda.is_available()
-    )
+    return device.startswith("cuda") or (device == "auto" and not remote and bool(usable_gpus()))
 
 
 def describe(settings: Settings) -> str:
@@ -89,16 +160,11 @@ def chunk_size(settings: Settings, remote: bool = False) -> int:
     room = _CPU_BATCH_BYTES if remote else min(_CPU_BATCH_BYTES, on_host)
     most = _MOST_AGENTS_ON_CPU if settings.engine == "torch" else _AGENTS_PER_FUSED_RESERVOIR
     if settings.device.startswith("cuda") and not remote:
-        free, _ = torch.cuda.mem_get_info(torch.device(settings.device).index)
+        devices = usable_gpus(settings.device)
+        free = min(torch.cuda.mem_get_info(torch.device(own).index)[0] for own in devices)
         # The batch is built on the host, so it has to fit there too.
-        room = min(0.8 * (free - shared_bytes(settings)), on_host / 2)
-        most = _MOST_AGENTS_ON_GPU
+        room = min(0.8 * (free - shared_bytes(settings)), on_host / 2 / len(devices))
+        share = max(math.ceil(settings.agents / len(devices)), _FEWEST_AGENTS_PER_GPU)
+        most = min(_MOST_AGENTS_ON_GPU, share)
     fitting = max(1, min(most, int(room // agent_bytes(settings))))
     return math.ceil(settings.agents / math.ceil(settings.agents / fitting))
-
-
-def _check_gpu(device: str) -> None:
-    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if int(device.partition(":")[2] or 0) >= gpus:
-        found = f"GPUs cuda:0 to cuda:{gpus - 1}" if gpus else "no GPU"
-        raise InputError(f"device = {device!r}: PyTorch finds {found} here. Use auto or cpu.")

@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from torchtdhl.errors import InputError
 from torchtdhl.records import AgentRecord
-from torchtdhl.scheduling.jobs import Hooks, Job
+from torchtdhl.scheduling.gpus import usable_gpus
+from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
 from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.schema import Settings
 from torchtdhl.torch_state import standard_arithmetic
@@ -63,20 +64,14 @@ def pool_key(settings: Settings) -> tuple[Any, ...]:
 @contextmanager
 def local_pool(settings: Settings) -> Iterator[Pool]:
     batched, device, workers, tf32 = pool_key(settings)
-    if device == "cuda":
-        lanes = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    else:
-        lanes = [device] * (1 if batched else workers)
+    lanes = usable_gpus() if device == "cuda" else [device] * (1 if batched else workers)
     # Queued jobs keep the cores busy while this thread saves and draws.
     pool = ThreadPool(lanes, queued=0 if batched else workers)
-    threads_before = torch.get_num_threads()
-    with threadpool_limits(None if batched else 1, "blas"), standard_arithmetic(tf32):
-        torch.set_num_threads(workers if batched else 1)
+    with compute_threads(workers if batched else 1, tf32):
         try:
             yield pool
         finally:
             pool.executor.shutdown(wait=False, cancel_futures=True)
-            torch.set_num_threads(threads_before)
 
 
 class ClusterPool:
@@ -108,7 +103,7 @@ def _run_on_worker(parcel: _Parcel) -> list[AgentRecord]:
     settings = parcel.job.settings
     device = settings.device
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = next(iter(usable_gpus()), "cpu")
     if settings.engine != "torch":
         # As in a local run: the worker's threads are the parallelism, and sums keep their order.
         threadpool_limits(1, "blas")

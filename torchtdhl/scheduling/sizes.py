@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.errors import InputError
-from torchtdhl.records import STEP_COLUMNS, TrialRow
+from torchtdhl.records import STEP_COLUMNS, TICK_COLUMNS, TrialRow
 from torchtdhl.scheduling.resources import usable_memory
 from torchtdhl.settings.schema import PROJECTED, Settings
 
@@ -65,7 +65,8 @@ def agent_bytes(settings: Settings) -> int:
     """An agent in a batch. Fixed weights count twice, as shrinking the batch copies them."""
     fixed = 4 * settings.inputs * settings.features * PROJECTED.holds(settings)
     fixed += _recurrent_bytes(settings) - shared_bytes(settings)
-    activity = 4 * settings.features * (BLOCK_STEPS + 10)
+    longest = max(settings.in_stage(stage).step_limit(probe=False) for stage in settings.stages)
+    activity = 4 * settings.features * (2 * BLOCK_STEPS + 10) + 2 * 4 * len(TICK_COLUMNS) * longest
     kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
     return 2 * fixed + activity + kept
 

@@ -189,6 +189,9 @@ class Settings:
         None, "agents stepped together", BATCHED, usually="sized to the device"
     )
     cuda_graphs: bool = setting(True, "replay blocks of steps as a CUDA graph", BATCHED)
+    one_pass: bool = setting(
+        True, "on CUDA, use the compiled one-pass step where it serves", BATCHED
+    )
     tf32: bool = setting(False, "allow TF32 matrix products on CUDA", BATCHED)
     tensorboard: bool = setting(True, "write TensorBoard events")
     figures: bool = setting(True, "draw figures and TensorBoard images while training")
@@ -258,4 +261,4 @@ def _changed(frozen: Any, changes: dict[str, Any]) -> Any:
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 
 # These choose where and how the work is done, so a resume may change them.
-EXECUTION = ("device", "workers", "chunk_size", "cuda_graphs")
+EXECUTION = ("device", "workers", "chunk_size", "cuda_graphs", "one_pass")

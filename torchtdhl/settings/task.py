@@ -1,6 +1,7 @@
 """The description of a task: an arena, and stages of sessions with their goals."""
 
 import re
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -61,9 +62,14 @@ class Arena:
 
     def site(self, index: int) -> Point:
         """The 7 × 7 reward sites, read like a page from the north-west."""
-        row, column = divmod(index, SITES_PER_SIDE)
-        spacing, middle = self.size / (SITES_PER_SIDE + 1), SITES_PER_SIDE // 2
-        return round((column - middle) * spacing, 12), round((middle - row) * spacing, 12)
+        return _site(self.size, index)
+
+
+@lru_cache(maxsize=1024)
+def _site(size: float, index: int) -> Point:
+    row, column = divmod(index, SITES_PER_SIDE)
+    spacing, middle = size / (SITES_PER_SIDE + 1), SITES_PER_SIDE // 2
+    return round((column - middle) * spacing, 12), round((middle - row) * spacing, 12)
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
@@ -161,8 +167,8 @@ class Stage:
 
     @property
     def trials_per_session(self) -> int:
-        one_cue = bool(self.goals) and len(self.cues) == 1
-        return len(self.cues) * (self.repeats or (6 if one_cue else 1))
+        cues = len({goal.cue for goal in self.goals})
+        return max(cues, 1) * (self.repeats or (6 if cues == 1 else 1))
 
     @property
     def scored_cues(self) -> list[int]:

@@ -39,10 +39,7 @@ class Trial(NamedTuple):
     targets: tuple[Target, ...]
     probe: bool
     settings: Settings
-
-    @property
-    def ends_session(self) -> bool:
-        return self.number == self.stage.trials_per_session
+    ends_session: bool
 
     @property
     def cued(self) -> list[Target]:
@@ -103,7 +100,7 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
     settings, cues, size = settings.in_stage(stage), stage.cues, stage.trials_per_session
     seed, points = settings.seed, settings.arena.start_points
     rng = generator(seed, agent, "session", stage.name, session)
-    order = np.concatenate([rng.permutation(len(cues)) for _ in range(size // len(cues))])
+    order = [cue for _ in range(size // len(cues)) for cue in rng.permutation(len(cues)).tolist()]
     starts = rng.integers(len(points), size=size).tolist()
     if settings.arena.start_order == "balanced":
         turns = range((session - 1) * size, session * size)
@@ -120,8 +117,10 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
         ]
     probe = session in stage.probes
     return [
-        Trial(stage, session, index + 1, cues[cue], points[start], own, probe, settings)
-        for index, (cue, start, own) in enumerate(zip(order, starts, targets, strict=True))
+        Trial(
+            stage, session, number, cues[cue], points[start], own, probe, settings, number == size
+        )
+        for number, (cue, start, own) in enumerate(zip(order, starts, targets, strict=True), 1)
     ]
 
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.custom import is_own
+from torchtdhl.engines.batched.buffers import NoiseBank, TickLog
+from torchtdhl.engines.batched.one_pass import serves
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
+from torchtdhl.engines.batched.trust import trusted_one_pass
 from torchtdhl.engines.learner import Learner, StopTest, never
-from torchtdhl.engines.noise import NoiseSource, NoiseStream, torch_noise
-from torchtdhl.population import buffers_by_role, keep_agents
+from torchtdhl.engines.noise import NoiseSource, torch_noise
+from torchtdhl.population import buffer_lookup, keep_agents
 from torchtdhl.randomness import stream_key
 from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
@@ -21,13 +23,6 @@ from torchtdhl.torch_state import GlobalDraws
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94
-
-
-@dataclass
-class _Slot:
-    learner: Learner
-    stream: NoiseStream | None = None
-    blocks: list[np.ndarray] = field(default_factory=list)
 
 
 class TorchEngine:
@@ -41,9 +36,14 @@ class TorchEngine:
     ) -> None:
         self.settings = settings
         self.device = torch.device(device)
-        self.simulation = Simulation(settings, agent).to(self.device)
-        self._noise = noise or torch_noise(self.settings.seed, self.device)
-        self._slots = [_Slot(learner) for learner in learners]
+        self.simulation = self._one_pass(agent) or Simulation(settings, agent).to(self.device)
+        self._noise = noise or torch_noise(settings.seed, self.device)
+        self._learners, self._plastic = list(learners), buffer_lookup(agent, "plastic")
+        # Which slots are in a trial, and which have another to begin.
+        self._busy = np.zeros(len(learners), dtype=bool)
+        self._waiting = [slot for slot, learner in enumerate(learners) if not learner.finished]
+        self._idle_blocks = np.zeros(len(learners), dtype=np.int64)
+        self._bank, self._log = NoiseBank(self.simulation.noise), TickLog(self.simulation.ticks)
         places = [x for own in learners for x in (own.record.agent, len(own.record.rows))]
         key = stream_key(settings.seed, None, "own modules", *places)
         self._own_draws = GlobalDraws(key, self.device) if is_own(agent) else nullcontext()
@@ -51,63 +51,79 @@ class TorchEngine:
         self._prepare_batch()
 
     def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
-        while not stop():
-            working = [i for i, slot in enumerate(self._slots) if not slot.learner.finished]
-            if not working:
-                return
-            if len(working) <= SHRINK_AT * len(self._slots):
-                keep_agents(self.simulation, torch.tensor(working, device=self.device))
-                self._slots = [self._slots[index] for index in working]
-                self._prepare_batch()
-                continue
-            self._begin_trials([index for index in working if self._slots[index].stream is None])
-            for slot, rows in zip(self._slots, self.simulation.noise, strict=True):
-                if slot.stream is not None:
-                    slot.stream(rows)
-            with self._own_draws:
-                self._run_block()
-            yield from self._collect(self.simulation.ticks.to("cpu", copy=True).numpy())
+        try:
+            while not stop():
+                self._begin_trials()
+                if not (working := np.count_nonzero(self._busy)):
+                    return
+                if self.simulation.shrinks and working <= SHRINK_AT * len(self._busy):
+                    self._shrink()
+                self._bank.fill(self.simulation.noise, self._busy)
+                with self._own_draws:
+                    self._run_block()
+                yield from self._collect(self.simulation.ticks.cpu().numpy())
+        finally:
+            self._count_idle_blocks()
 
-    def _prepare_batch(self) -> None:
-        # With units innermost in memory, the update and the readout both stream along rows.
-        actor = self.simulation.agent.actor
-        actor.weight = actor.weight.mT.contiguous().mT
-        self._run_block = BlockRunner(self.simulation, self._graph_capture)
+    def _one_pass(self, agent: Agent) -> Simulation | None:
+        wanted = self.device.type == "cuda" and self.settings.one_pass and serves(agent)
+        return trusted_one_pass(self.settings, agent, self.device) if wanted else None
 
     def _capture(self) -> CudaCapture | None:
         wanted = self.device.type == "cuda" and self.settings.cuda_graphs
         return CudaCapture(self.device) if wanted else None
 
-    def _begin_trials(self, indices: list[int]) -> None:
-        if not indices:
+    def _prepare_batch(self) -> None:
+        self.simulation.lay_out()
+        self._run_block = BlockRunner(self.simulation, self._graph_capture)
+
+    def _shrink(self) -> None:
+        self._count_idle_blocks()
+        kept = np.flatnonzero(self._busy)
+        keep_agents(self.simulation, torch.from_numpy(kept).to(self.device))
+        self._bank.keep(kept)
+        self._log.keep(kept)
+        self._learners = [self._learners[slot] for slot in kept]
+        self._busy, self._idle_blocks = self._busy[kept], self._idle_blocks[kept]
+        self._prepare_batch()
+
+    def _count_idle_blocks(self) -> None:
+        for learner, blocks in zip(self._learners, self._idle_blocks.tolist(), strict=True):
+            learner.record.idle_steps += BLOCK_STEPS * blocks
+        self._idle_blocks[:] = 0
+
+    def _begin_trials(self) -> None:
+        slots, self._waiting, simulation = self._waiting, [], self.simulation
+        if not slots:
             return
-        for index in indices:
-            slot = self._slots[index]
-            if slot.learner.enter_stage(self.settings, self.simulation.agent, index):
-                self.simulation.world.arena.enter_stage(index, slot.learner.trial.settings)
-            slot.stream = self._noise(slot.learner.record.agent, slot.learner.trial)
-            slot.stream(self.simulation.noise[index, :1])
-        trials = [self._slots[index].learner.trial for index in indices]
-        self.simulation.begin_trial(torch.tensor(indices, device=self.device), trials)
+        first_rows = simulation.noise[:, :1]
+        trials = [self._learners[slot].trial for slot in slots]
+        for slot, trial in zip(slots, trials, strict=True):
+            learner = self._learners[slot]
+            if learner.enter_stage(self.settings, simulation.agent, slot):
+                simulation.world.arena.enter_stage(slot, trial.settings)
+            stream = self._noise(learner.record.agent, trial)
+            stream(first_rows[slot])
+            self._bank.open(slot, stream)
+        simulation.begin_trial(torch.tensor(slots, device=self.device), trials)
+        self._busy[slots] = True
 
     def _collect(self, ticks: np.ndarray) -> Iterator[FinishedTrial]:
-        going_on = ticks[:, :, -1].sum(axis=1).astype(int)
-        finite = np.isfinite(ticks).all(axis=(1, 2))
-        for index, slot in enumerate(self._slots):
-            record = slot.learner.record
-            if slot.stream is None:
-                record.idle_steps += BLOCK_STEPS
-                continue
-            slot.blocks.append(ticks[index, : going_on[index] + 1, :-1].copy())
-            if going_on[index] == BLOCK_STEPS and finite[index]:
-                continue
-            record.idle_steps += BLOCK_STEPS - len(slot.blocks[-1])
-            agent, trial = self.simulation.agent, slot.learner.trial
-            steps = steps_from_ticks(np.concatenate(slot.blocks), agent.td_error.backward)
-            slot.stream, slot.blocks = None, []
-            plastic = buffers_by_role(agent, "plastic")
-            weights = {name: buffer[index].clone() for name, buffer in plastic.items()}
-            record.add(trial, steps, weights)
-            record.diverged |= not finite[index]
+        self._log.add(ticks, self._busy)
+        self._idle_blocks += ~self._busy
+        finite = np.isfinite(ticks).reshape(len(ticks), -1).all(axis=1)
+        ended = np.flatnonzero(self._busy & ((ticks[:, -1, -1] == 0) | ~finite)).tolist()
+        backward = self.simulation.agent.td_error.backward
+        going_on = np.count_nonzero(ticks[:, :-1, -1], axis=1).tolist()
+        plastic = self._plastic()
+        for slot in ended:
+            learner, unused = self._learners[slot], BLOCK_STEPS - 1 - going_on[slot]
+            record, trial = learner.record, learner.trial
+            record.idle_steps += unused
+            steps = steps_from_ticks(self._log.take(slot, unused), backward)
+            record.add(trial, steps, {name: rows[slot].clone() for name, rows in plastic.items()})
+            record.diverged |= not finite[slot]
+            self._busy[slot] = False
+            self._waiting += [slot] * (not learner.finished)
             if not record.diverged:
                 yield FinishedTrial(record.agent, trial, steps)

@@ -1,17 +1,17 @@
 """Run a block of steps: eagerly, or by replaying a CUDA graph."""
 
-import logging
 import threading
 from collections.abc import Callable
 
 import torch
 
+from torchtdhl.circuit.custom import is_own
+from torchtdhl.circuit.identity import changed_state, python_state
 from torchtdhl.engines.batched.simulation import Simulation
-
-log = logging.getLogger("torchtdhl")
+from torchtdhl.errors import first_line, warn_once
 
 # PyTorch allows one capture at a time in a process, and a sweep has a thread per GPU.
-_CAPTURE_LOCK = threading.Lock()
+CAPTURE_LOCK = threading.Lock()
 
 
 class CudaCapture:
@@ -35,7 +35,7 @@ class CudaCapture:
         graph = torch.cuda.CUDAGraph()
         capture = torch.cuda.graph(graph, stream=self._stream, capture_error_mode="thread_local")
         # The outer stream context restores the current stream even if ending the capture fails.
-        with _CAPTURE_LOCK, torch.cuda.stream(self._stream), capture:
+        with CAPTURE_LOCK, torch.cuda.stream(self._stream), capture:
             block()
         return graph.replay
 
@@ -55,16 +55,18 @@ class BlockRunner:
         assert self._capture is not None
         # The first block is both real work and the warm-up. Recording executes nothing.
         block = self._replay = self._simulation.run_block
-        before = list(self._simulation.buffers())
+        agent = self._simulation.agent
+        before, state = list(agent.buffers()), python_state(agent) if is_own(agent) else {}
         self._capture.warm_up(block)
-        if list(map(id, before)) != list(map(id, self._simulation.buffers())):
-            log.warning(
-                "A module replaces a buffer instead of updating it in place: no CUDA graph."
-            )
+        if list(map(id, before)) != list(map(id, agent.buffers())):
+            warn_once("A module replaces a buffer instead of updating it in place: no CUDA graph.")
+            return
+        if state and (change := changed_state(state, agent)):
+            warn_once(f"No CUDA graph is used, as one would freeze Python's state: {change}")
             return
         try:
             self._replay = self._capture.record(block)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
-            log.warning("No CUDA graph could be captured, so steps run eagerly: %s", error)
+            warn_once(f"No CUDA graph could be captured, so steps run eagerly: {first_line(error)}")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.agent import Agent
-from torchtdhl.population import PopulationModule
+from torchtdhl.circuit.agent import Agent, Response
+from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
 from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
@@ -19,6 +19,8 @@ BLOCK_STEPS = 16
 class Simulation(PopulationModule):
     """Fixed shapes, updates in place, and no look at a tensor's value: fit for a CUDA graph."""
 
+    # Whether finished agents should leave the batch.
+    shrinks = True
     closing: Tensor
     noise: Tensor
     ticks: Tensor
@@ -28,6 +30,7 @@ class Simulation(PopulationModule):
         size = len(agent.started)
         self.agent = agent
         self.world = World(size, settings)
+        self._states = buffer_lookup(agent, "state")
         self.probe_plasticity = settings.probe_plasticity
         self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
         for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(TICK_COLUMNS) + 1)):
@@ -35,9 +38,9 @@ class Simulation(PopulationModule):
 
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
         """Reset `slots`, whose first row of `noise` holds the draws to start from."""
-        self.agent._start(slots, self.noise[slots, 0])
+        zero_rows([*self._states().values(), self.closing], slots)
+        self.agent._start(slots, self.noise[:, 0])
         self.world.begin_trial(slots, trials)
-        self.closing.index_fill_(0, slots, False)
 
     @torch.no_grad()
     def forward(self, noise: Tensor) -> Tensor:
@@ -47,8 +50,7 @@ class Simulation(PopulationModule):
         learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
         if world.guides:
             learning = learning & ~world.just_carried
-        position, place_visible, cue = world.observe()
-        response = self.agent(position, cue, world.reward, learning, place_visible, noise)
+        response = self._respond(learning, noise)
         world(response.displacement)
         if self.agent.td_error.backward:
             self.closing.copy_(was_running & ~world.running)
@@ -57,7 +59,16 @@ class Simulation(PopulationModule):
         scalars = torch.stack([response.value, response.td_error, *outcome], dim=1)
         return torch.cat([world.position, response.displacement, scalars], dim=1)
 
-    def run_block(self) -> None:
+    def _respond(self, learning: Tensor, noise: Tensor) -> Response:
+        position, place_visible, cue = self.world.observe()
+        return self.agent(position, cue, self.world.reward, learning, place_visible, noise)
+
+    def lay_out(self) -> None:
+        """With units innermost in memory, the update and the readout both stream along rows."""
+        actor = self.agent.actor
+        actor.weight = actor.weight.mT.contiguous().mT
+
+    def run_block(self, steps: int = BLOCK_STEPS) -> None:
         """Consume `noise` and fill `ticks`."""
-        for step in range(BLOCK_STEPS):
+        for step in range(steps):
             self.ticks[:, step] = self(self.noise[:, step])

@@ -130,6 +130,12 @@ def make_presynaptic(layer: Features, features: np.ndarray) -> None:
 
 
 @kernel
+def copy(source: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, len(out), TILE):
+        store(out, start, load(source, start, TILE))
+
+
+@kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     sums = zeros(TILE)
     for start in range(0, len(a), TILE):

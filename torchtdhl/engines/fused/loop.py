@@ -21,6 +21,7 @@ from torchtdhl.engines.fused.layers import (
     Features,
     aligned_zeros,
     compute_features,
+    copy,
     dot,
     list_nonzero,
     make_presynaptic,
@@ -119,14 +120,19 @@ def run_steps(
         reset(reservoir.neurons, noise[0])
         send(reservoir, layer)
         trial.begun, noise = True, noise[1:]
+    last_seen = (trial.x, trial.y, False, -1)
     for draws in noise:
         features, previous = synapses.rates[trial.ticks % 2], synapses.rates[1 - trial.ticks % 2]
         place_visible, cue = observe(world, trial)
-        rows = inputs.listed[: sense(inputs, trial.x, trial.y, place_visible, cue)]
+        seen = (trial.x, trial.y, place_visible, cue)
+        rows = inputs.listed[: sense(inputs, *seen)]
         if reservoir.neurons.units:
             step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
+        elif seen == last_seen and not inputs.bump.units:
+            copy(previous, features)
         else:
             compute_features(layer, inputs.rates, rows, features)
+        last_seen = seen
 
         previous_value = critic.rates[0]
         if trial.ticks > 0 or not heads.backward:
