@@ -1,5 +1,6 @@
 """Each case yields rows: what was measured, the result, and the target."""
 
+import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +12,7 @@ import torch
 
 from benchmarks.counts import host, one_pass, traffic
 from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
+from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.resolve import resolve
 
@@ -61,18 +63,82 @@ def fused(_: str) -> Rows:
         yield f"fused, {name}", result, f"{target}×"
 
 
+class OwnThreeFactorRule(torch.nn.Module):
+    def forward(self, weight: Any, pre: Any, post: Any, td_error: Any) -> None:
+        weight += 1e-6 * td_error[:, None, None] * pre[:, :, None] * post[:, None, :]
+
+
+def _first_runs(cache: str) -> float:
+    """The seconds that a new rule adds to a run, once the engine itself is compiled."""
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    timed_training(**TINY)
+    return timed_training(**TINY, actor_rule=EligibilityTraceRule()).seconds
+
+
+def own_modules(_: str) -> Rows:
+    trace, few = {"actor_rule": EligibilityTraceRule()}, {"sessions": 6}
+    for name, target, built_in, own in (
+        (
+            "`torch.nn.GELU()`, against tanh",
+            1.5,
+            {"activation": "tanh", "sessions": 3},
+            {"activation": torch.nn.GELU()},
+        ),
+        (
+            "the paper's actor rule, written by a user",
+            2.5,
+            few,
+            {"actor_rule": OwnThreeFactorRule()},
+        ),
+        ("`EligibilityTraceRule`, 1024 units", 3, {"hidden_units": 1024, "sessions": 20}, trace),
+        ("`EligibilityTraceRule`", 5, few, trace),
+    ):
+        timed_training(**built_in | own | TINY)
+        reference, timing = beside(
+            partial(_cost, built_in), partial(timed_training, **built_in | own)
+        )
+        yield f"fused, {name}", _times(timing, reference), f"at most {target}×"
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        ProcessPoolExecutor(1, get_context("spawn")) as fresh,
+    ):
+        yield (
+            "first compilation of that rule",
+            f"{fresh.submit(_first_runs, cache).result():.0f} s",
+            "under 20 s",
+        )
+
+
+def one_shot(_: str) -> Rows:
+    for share in (1, 0.5):
+        options = {"model": "one_shot", "navigation_share": share}
+        timed_training(**TINY, **options)
+        reference, timing = beside(
+            partial(_cost, {"sessions": 6}), partial(timed_training, sessions=20, **options)
+        )
+        target = "at most 0.2×" * (share == 1)
+        yield (
+            f"fused, one_shot at β = {share}, against ReLU",
+            _times(timing, reference),
+            target,
+        )
+
+
+def _times(timing: Timing, reference: float) -> str:
+    return f"{timing.microseconds / reference:.2f}× ({timing.microseconds:.1f} µs against {reference:.1f})"
+
+
 def width(_: str) -> Rows:
     """With η scaled, so that both learn at the same pace."""
     timed_training(**TINY)
     usual, wide = beside(
-        lambda: timed_training(sessions=10).microseconds,
-        partial(timed_training, sessions=10, hidden_units=81920, learning_rate=1e-6),
+        partial(_cost, {"sessions": 4}),
+        partial(timed_training, sessions=4, hidden_units=81920, learning_rate=1e-6),
     )
-    result = f"{wide.microseconds / usual:.1f}× ({wide.microseconds:.0f} µs against {usual:.1f})"
-    yield "fused, ReLU with 81,920 units, against 8192", result, "toward 10×"
+    yield "fused, ReLU with 81,920 units, against 8192", _times(wide, usual), "toward 10×"
 
 
-def _cost_in_own_process(settings: dict[str, Any]) -> float:
+def _cost(settings: dict[str, Any]) -> float:
     return timed_training(**settings).microseconds
 
 
@@ -81,12 +147,12 @@ def workers(_: str) -> Rows:
     settings = {"sessions": 12, "agents": 2}
     timed_training(**TINY)
     with ProcessPoolExecutor(2, get_context("spawn")) as processes:
-        list(processes.map(_cost_in_own_process, [TINY] * 2))
+        list(processes.map(_cost, [TINY] * 2))
         one, two = beside(
-            partial(_cost_in_own_process, settings),
+            partial(_cost, settings),
             partial(timed_training, **settings | {"agents": 4, "workers": 2}),
         )
-        apart = sum(one / cost for cost in processes.map(_cost_in_own_process, [settings] * 2))
+        apart = sum(one / cost for cost in processes.map(_cost, [settings] * 2))
     yield "two workers against one", f"{one / two.microseconds:.2f}×", "1.8×"
     yield "two separate processes against one", f"{apart:.2f}×", ""
 
@@ -215,5 +281,14 @@ def memory(device: str) -> Rows:
 ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic, one_pass, host)
 CASES = {
     case.__name__: case
-    for case in (compilation, fused, width, small_reservoir, workers, *ON_ANY_DEVICE)
+    for case in (
+        compilation,
+        fused,
+        width,
+        own_modules,
+        one_shot,
+        small_reservoir,
+        workers,
+        *ON_ANY_DEVICE,
+    )
 }

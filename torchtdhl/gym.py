@@ -23,7 +23,7 @@ _TASK_SETTINGS = (
     *("arena", "stages", "landmarks", "dt", "max_time", "goal_radius", "transient_cue"),
     *("cue_duration", "reward", "reward_rise", "reward_decay", "reward_consumed"),
     *("place_cells_per_side", "place_field_width", "cue_cells", "cue_gain"),
-    *("whole_move", "max_speed"),
+    *("whole_move", "max_speed", "rate_maps"),
 )
 _USUAL_BOUND = 1.0
 
@@ -59,8 +59,12 @@ class NavigationEnv(gymnasium.Env):
         self._path: list[np.ndarray] = []
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": max(1, round(1 / settings.dt))}
-        highest = [1.0] * self._senses.place_cells.units + [settings.cue_gain] * settings.cue_cells
-        self.observation_space = spaces.Box(0.0, np.array(highest, dtype=np.float32))
+        rates = np.ones(1) if settings.rate_maps is None else settings.rate_maps.rates
+        highest = [max(rates.max(), 1)] * self._senses.place_cells.units
+        highest += [settings.cue_gain] * settings.cue_cells
+        self.observation_space = spaces.Box(
+            min(float(rates.min()), 0.0), np.array(highest, dtype=np.float32)
+        )
         bound = settings.max_speed or _USUAL_BOUND
         self.action_space = spaces.Box(-bound, bound, (2,), np.float32)
 

@@ -26,9 +26,12 @@ MODULES = {
     "TDError": (partial(circuit.TDError, agents=2), [SCALAR, SCALAR]),
     "TwoFactorRule": (circuit.TwoFactorRule, [RATES, RATES, SCALAR]),
     "ThreeFactorRule": (circuit.ThreeFactorRule, [torch.ones(2, 5, 5), RATES, RATES, SCALAR]),
+    "Coordinates": (partial(circuit.Coordinates, 5, agents=2), [RATES, POSITION]),
+    "GoalMemory": (partial(circuit.GoalMemory, 5, agents=2), [RATES, POSITION, SCALAR]),
+    "Navigate": (circuit.Navigate, [torch.ones(2, 3), POSITION]),
     "Agent": (partial(circuit.Agent, 7, agents=2), [POSITION, CUE, SCALAR]),
 }
-NOISY = ["Reservoir", "BumpAttractor", "Actor", "Agent"]
+NOISY = ["Reservoir", "BumpAttractor", "Actor", "Agent", "GoalMemory"]
 
 
 def call(name, module, dtype=torch.float32):

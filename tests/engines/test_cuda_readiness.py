@@ -24,6 +24,9 @@ CASES = {
     "nonlinear": ({"task": "6pa"}, {}),
     "expanded": ({"task": "1pa", "model": "expanded", "td_scheme": "backward"}, {}),
     "reservoir": ({"task": "6pa-transient", "model": "reservoir", "arena": WALL}, {}),
+    "one shot": ({"task": "6pa", "model": "one_shot", "navigation_share": 0.5}, {}),
+    "table": ({"task": "dmp", "model": "one_shot", "association": "table"}, {}),
+    "rate maps": ({"task": "6pa", "rate_maps": [[[0, 1], [2, 3]]]}, {}),
     "own rule": ({"task": "6pa"}, {"actor_rule": EligibilityTraceRule()}),
 }
 

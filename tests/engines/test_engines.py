@@ -43,6 +43,7 @@ def short(**options):
     "options",
     [
         {"stages": LESIONS},
+        {"stages": LESIONS, "rate_maps": np.random.default_rng(0).random((20, 5, 8)) - 0.2},
         EVERY_KEY_OPTIONS,
         EVERY_KEY_OPTIONS | {"whole_move": False, "td_scheme": "backward", "model": "linear"},
         {"stages": LESIONS, "model": "linear", "td_scheme": "backward"},

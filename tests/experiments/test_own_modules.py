@@ -11,6 +11,7 @@ from torchtdhl import InputError, analysis
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.settings.resolve import resolve
+from torchtdhl.storage.agent_files import AgentFiles
 
 BRIEF = {
     "stages": [stage(sessions=2, probes=2)],
@@ -23,6 +24,11 @@ BRIEF = {
 class DecayingRule(nn.Module):
     def forward(self, weight, pre, td_error):
         weight.mul_(0.9).add_(0.001)
+
+
+class Oja(nn.Module):
+    def forward(self, weight, pre, post, td_error):
+        weight += 1e-5 * post[:, None] * (pre[:, :, None] - post[:, None] * weight)
 
 
 class OwnLayer(torchtdhl.PopulationModule):
@@ -50,12 +56,17 @@ def test_a_trace_without_memory_is_the_papers_rule():
 
 @pytest.mark.parametrize(
     "modules",
-    [{"hidden_layer": OwnLayer()}, {"activation": nn.PReLU()}, {"critic_rule": DecayingRule()}],
+    [
+        {"hidden_layer": OwnLayer()},
+        {"hidden_rule": Oja()},
+        {"activation": nn.PReLU()},
+        {"critic_rule": DecayingRule()},
+    ],
     ids=lambda modules: next(iter(modules)),
 )
 def test_own_modules_train_store_and_reopen(modules, tmp_path):
     run = train(tmp_path / "run", agents=3, tensorboard=True, **BRIEF, **modules)
-    assert run.settings.engine == "torch"
+    assert (run.settings.engine == "torch") == bool({"hidden_layer", "hidden_rule"} & set(modules))
     trained, probed = run.trials.groupby("session")["critic_weight_norm"].sum()
     assert trained == probed > 0
     assert analysis.record_probe(run, 2, **modules).activity["hidden"].any()
@@ -78,6 +89,30 @@ def test_faulty_modules_are_refused_first(options, words, tmp_path):
     with pytest.raises(InputError, match=words):
         train(tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_hidden_rules_weights_are_stored_frozen_and_resumed(tmp_path):
+    stages = [stage(), stage("frozen", after="train", freeze="hidden"), stage("on", after="frozen")]
+    options = BRIEF | {"stages": stages, "hidden_rule": Oja(), "agents": 1}
+    run = train(tmp_path / "run", **options)
+    trained, frozen, later = (run.weights(0, own["name"])["hidden.weight"] for own in stages)
+    naive = train(tmp_path / "fixed", **BRIEF).agent().hidden.weight[0].numpy()
+    assert (trained == frozen).all()
+    assert 0 < np.abs(trained - naive).max() < 0.1
+    assert (later != frozen).any()
+    assert (run.agent(hidden_rule=Oja()).hidden.weight[0].numpy() == later).all()
+
+    files = AgentFiles(run.path, run.settings)
+    record = files.record(0)
+    del record.rows[8:], record.weights["on"]
+    files.save(record)
+    (run.path / "summary.json").unlink()
+    resumed = torchtdhl.resume(run.path, quiet=True, hidden_rule=Oja())
+    np.testing.assert_allclose(resumed.weights()["hidden.weight"], later, atol=1e-6)
+
+
+def test_a_chunk_size_keeps_own_modules_on_the_torch_engine(tmp_path):
+    assert train(tmp_path, activation=nn.GELU(), chunk_size=1, **BRIEF).settings.engine == "torch"
 
 
 class NoisyLayer(torchtdhl.PopulationModule):

@@ -10,15 +10,18 @@ from torchtdhl.analysis.learning import (
     trial_curve,
 )
 from torchtdhl.analysis.maps import spatial_maps
+from torchtdhl.analysis.navigation import coordinate_maps, recalled_goals
 from torchtdhl.analysis.significance import t_test_against_chance, t_test_between
 
 __all__ = [
     "choice_curve",
+    "coordinate_maps",
     "dimensionality",
     "latency_curve",
     "probe_scores",
     "probe_summary",
     "rate_maps",
+    "recalled_goals",
     "record_probe",
     "spatial_maps",
     "t_test_against_chance",

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import validated
+from torchtdhl.settings.values import Pathway
 from torchtdhl.storage.run import Run
 from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Trial, draw_session
@@ -96,7 +97,11 @@ def _probe_settings(
     times = {"probe_time": length.probe_time, "max_time": length.step_limit(True) * settings.dt}
     changes = {
         "settings": stage.settings.given | times,
-        "freeze": ("actor", "critic"),
+        "freeze": [
+            own
+            for own in get_args(Pathway)
+            if settings.model == "one_shot" or own not in ("coordinates", "goal_memory")
+        ],
         "guide": False,
     }
     if start is not None:

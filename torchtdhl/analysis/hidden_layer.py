@@ -27,7 +27,8 @@ def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
     """
     check_agent(run, agent)
     settings = run.settings
-    module = rebuild_agent(run.path, settings, agent, modules)
+    learned = run.weights(agent) if "hidden_rule" in modules else None
+    module = rebuild_agent(run.path, settings, agent, modules, weights=learned)
     rng = generator(settings.seed, agent, "dimensionality")
     axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
     places, cues = rng.choice(axis, (_SAMPLES, 2)), rng.integers(settings.cue_cells, size=_SAMPLES)
@@ -56,7 +57,8 @@ def rate_maps(
     if bins not in range(1, 201):
         raise InputError(f"bins = {bins!r}: should be from 1 to 200.")
     check_agent(run, agent)
-    module = rebuild_agent(run.path, run.settings, agent, modules, run.stage(stage))
+    learned = run.weights(agent, stage) if "hidden_rule" in modules else None
+    module = rebuild_agent(run.path, run.settings, agent, modules, run.stage(stage), learned)
     available = module.hidden_alive.shape[1]
     if not len(units) or any(unit not in range(available) for unit in units):
         raise InputError(f"units should list numbers from 0 to {available - 1}.")

@@ -3,9 +3,12 @@
 from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.bump import BumpAttractor
+from torchtdhl.circuit.coordinates import Coordinates
 from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.cue_cells import CueCells
+from torchtdhl.circuit.goal_memory import GoalMemory
 from torchtdhl.circuit.hidden import FeedforwardLayer
+from torchtdhl.circuit.navigate import Navigate
 from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
@@ -15,9 +18,12 @@ __all__ = [
     "Actor",
     "Agent",
     "BumpAttractor",
+    "Coordinates",
     "Critic",
     "CueCells",
     "FeedforwardLayer",
+    "GoalMemory",
+    "Navigate",
     "PlaceCells",
     "Reservoir",
     "TDError",

@@ -18,6 +18,7 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule, apply_rule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
+from torchtdhl.errors import InputError
 from torchtdhl.population import ROLES, buffers_by_role
 from torchtdhl.settings.values import (
     Count,
@@ -32,6 +33,17 @@ class Response(NamedTuple):
     displacement: Tensor
     value: Tensor
     td_error: Tensor
+
+
+class Moment(NamedTuple):
+    """What is known in a step by the time the agent acts."""
+
+    position: Tensor
+    cue: Tensor
+    reward: Tensor
+    learning: Tensor | bool
+    inputs: Tensor
+    features: Tensor
 
 
 class Agent(Stateful):
@@ -49,6 +61,8 @@ class Agent(Stateful):
     started: Tensor
     actor_plasticity: Tensor
     critic_plasticity: Tensor
+    hidden_plasticity: Tensor
+    previous_inputs: Tensor
 
     @checked
     def __init__(
@@ -69,6 +83,7 @@ class Agent(Stateful):
         actor: Actor | None = None,
         critic_rule: nn.Module | None = None,
         actor_rule: nn.Module | None = None,
+        hidden_rule: nn.Module | None = None,
     ) -> None:
         senses = Senses(place_cells or PlaceCells(agents=agents), cue_cells or CueCells(), bump)
         if hidden is None:
@@ -82,7 +97,14 @@ class Agent(Stateful):
         self.actor = actor or Actor(features, **common)
         self.critic_rule = TwoFactorRule(learning_rate, dt) if critic_rule is None else critic_rule
         self.actor_rule = ThreeFactorRule(learning_rate, dt) if actor_rule is None else actor_rule
+        self.hidden_rule = hidden_rule
         self.requires_grad_(False)
+        if hidden_rule is not None:
+            if not isinstance(hidden, FeedforwardLayer | Reservoir):
+                raise InputError("Agent: hidden_rule needs a FeedforwardLayer or a Reservoir.")
+            hidden.register_per_agent("weight", hidden.weight, "plastic")
+            self.register_per_agent("previous_inputs", torch.zeros(agents, senses.units), "state")
+            self.register_per_agent("hidden_plasticity", torch.ones(agents), "condition")
 
         self.register_per_agent("previous_features", torch.zeros(agents, features), "state")
         self.register_per_agent("started", torch.zeros(agents, dtype=torch.bool), "state")
@@ -93,7 +115,10 @@ class Agent(Stateful):
         self._check("actor.weight", self.actor.weight, agents, features, None)
         for name, rows in buffers_by_role(self, *ROLES).items():
             self._check(name, rows, agents, *rows.shape[1:])
-        self.noise_sizes = [0 if part is None else part.units for part in self._membranes()]
+
+    @property
+    def noise_sizes(self) -> list[int]:
+        return [0 if part is None else part.units for part in self._membranes()]
 
     def _membranes(self) -> list[Membrane | None]:
         """In the order of their columns in a row of noise."""
@@ -129,7 +154,7 @@ class Agent(Stateful):
         self._check("cue", cue, len(self.started))
         if not isinstance(learning, bool):
             self._check("learning", learning, len(self.started))
-        actor_noise, critic_noise, bump_noise, hidden_noise = self._split(noise)
+        actor_noise, critic_noise, bump_noise, hidden_noise, *further = self._split(noise)
         inputs = self.senses(position, place_visible, cue)
         if isinstance(self.hidden, Reservoir):
             features = self.hidden(inputs, hidden_noise, self.hidden_alive) * self.hidden_alive
@@ -138,14 +163,25 @@ class Agent(Stateful):
 
         value = self.critic(features, critic_noise, self._evaluating())
         td_error = self.td_error(value, reward)
-        pre, post = self.previous_features, self.actor.rates
+        pre, post = self._presynaptic(features), self.actor.rates
         critic, actor = self.critic_plasticity * learning, self.actor_plasticity * learning
         apply_rule(self.critic_rule, critic, td_error, self.critic.weight, pre)
         apply_rule(self.actor_rule, actor, td_error, self.actor.weight, pre, post)
+        if self.hidden_rule is not None:
+            weight, share = self.hidden.get_buffer("weight"), self.hidden_plasticity * learning
+            rates = self.previous_inputs, self.previous_features
+            apply_rule(self.hidden_rule, share, td_error, weight, *rates)
+            self.previous_inputs.copy_(inputs)
 
-        self.actor(features, actor_noise)
+        self._act(Moment(position, cue, reward, learning, inputs, features), actor_noise, *further)
         self.previous_features.copy_(features)
         return self._end_step(cue, bump_noise, value, td_error)
+
+    def _presynaptic(self, features: Tensor) -> Tensor:
+        return self.previous_features
+
+    def _act(self, moment: Moment, noise: Tensor | None, *further: Tensor | None) -> None:
+        self.actor(moment.features, noise)
 
     def _evaluating(self) -> Tensor | None:
         return self.started if self.td_error.backward else None

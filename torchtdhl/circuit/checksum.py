@@ -34,7 +34,8 @@ class FixedWeights:
 
     @classmethod
     def of(cls, agent: Agent) -> "FixedWeights":
-        return cls(agent.hidden, agent.actor_rule, agent.critic_rule)
+        modules = (agent.hidden, agent.actor_rule, agent.critic_rule, agent.hidden_rule)
+        return cls(*(module for module in modules if module is not None))
 
     def checksum(self, slot: int) -> str:
         digest = self._digest.copy()

@@ -75,6 +75,13 @@ class Component(PopulationModule):
             f"{type(self).__name__}: {name} should be a tensor of shape [{wanted}], not {found}."
         )
 
+    def _per_agent(self, name: str, factor: Tensor | float, rows: Tensor) -> Tensor | float:
+        """A number as it is, or one for each agent as a column."""
+        if not isinstance(factor, Tensor):
+            return factor
+        self._check(name, factor, len(rows))
+        return factor[:, None]
+
     def _check_cue(self, cue: Tensor, agents: int | None, cues: int) -> None:
         """Values are looked at only on the CPU, where that makes no device wait."""
         self._check("cue", cue, agents)

@@ -11,7 +11,7 @@ from torchtdhl.randomness import stream_key
 from torchtdhl.settings.schema import Settings
 from torchtdhl.torch_state import GlobalDraws, host_dtype
 
-PARTS = ("hidden_layer", "activation", "actor_rule", "critic_rule")
+PARTS = ("hidden_layer", "activation", "actor_rule", "critic_rule", "hidden_rule")
 
 # A user's modules, by the name of the part that each replaces.
 Parts = dict[str, nn.Module]

@@ -12,7 +12,11 @@ from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
 
-_MODELS = {"hidden_layer": ("nonlinear",), "activation": ("nonlinear", "reservoir")}
+_MODELS = {
+    "hidden_layer": ("nonlinear", "one_shot"),
+    "activation": ("nonlinear", "reservoir", "one_shot"),
+    "hidden_rule": ("linear", "nonlinear", "reservoir", "one_shot"),
+}
 
 
 def split_parts(options: dict[str, Any]) -> tuple[dict[str, Any], Parts]:
@@ -27,10 +31,16 @@ def split_parts(options: dict[str, Any]) -> tuple[dict[str, Any], Parts]:
 
 @standard_arithmetic()
 def check_parts(settings: Settings, parts: Parts) -> None:
+    if "hidden_rule" not in parts and any("hidden" in stage.freeze for stage in settings.stages):
+        raise InputError("freeze = 'hidden' needs a hidden_rule: without one, that layer is fixed.")
     if not parts:
         return
-    if {"hidden_layer", "activation"} <= parts.keys():
-        raise InputError("activation does not apply with your own hidden_layer: put it inside.")
+    for name in parts.keys() & ("activation", "hidden_rule") if "hidden_layer" in parts else ():
+        raise InputError(f"{name} does not apply with your own hidden_layer: put it inside.")
+    if "hidden_layer" in parts and settings.recurrent:
+        raise InputError("one_shot_layer does not apply with your own hidden_layer.")
+    if "actor_rule" in parts and settings.eligibility_time is not None:
+        raise InputError("eligibility_time does not apply with your own actor_rule.")
     for name in parts:
         if settings.model in ("a2c", "control") or settings.model not in _MODELS.get(
             name, [settings.model]

@@ -47,6 +47,22 @@ class ThreeFactorRule(Component):
         weight.mT.baddbmm_(gated[:, :, None], pre[:, None, :], alpha=self.step_size)
 
 
+class Clipped(nn.Module):
+    """A rule whose weights stay within ±`limit`."""
+
+    def __init__(self, rule: nn.Module, limit: float) -> None:
+        super().__init__()
+        self.rule, self.limit = rule, limit
+
+    def extra_repr(self) -> str:
+        return f"limit={self.limit}"
+
+    @torch.no_grad()
+    def forward(self, weight: Tensor, *factors: Tensor) -> None:
+        self.rule(weight, *factors)
+        weight.clamp_(-self.limit, self.limit)
+
+
 def is_built_in(rule: nn.Module) -> bool:
     return type(rule) in (TwoFactorRule, ThreeFactorRule)
 

@@ -1,6 +1,6 @@
 """What a stage does to one agent of a population: lesions, remapping and its own settings."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
+from torchtdhl.settings.values import Pathway
 
 
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
@@ -20,8 +21,11 @@ def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage:
     own, built_with = settings.in_stage(stage), settings.rule_learning_rate
     # With no η anywhere, a user's rule may still have a rate of its own.
     share = own.learning_rate / built_with if built_with else stage.settings.learning_rate is None
-    module.actor_plasticity[slot] = share * ("actor" not in stage.freeze)
-    module.critic_plasticity[slot] = share * ("critic" not in stage.freeze)
+    # At β = 1 the actor's weights have no effect.
+    frozen = {*stage.freeze, *["actor"] * (getattr(module, "navigation_share", 0) == 1)}
+    for pathway in get_args(Pathway):
+        if (plasticity := getattr(module, f"{pathway}_plasticity", None)) is not None:
+            plasticity[slot] = share * (pathway not in frozen)
     module.actor.membrane.set_noise(slot, own.actor_noise)
     module.td_error._set_time_constant(slot, own.td_time_constant)
 

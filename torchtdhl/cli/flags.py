@@ -33,7 +33,7 @@ def _flag_type(name: str) -> Any:
     if field.type is bool:
         return Annotated[bool | None, tyro.conf.DisallowNone, flag(meaning)]
     value = "TOML" if name in _STRUCTURED else "NAME" if isinstance(field.default, str) else "N"
-    return Annotated[str | None, flag(meaning, value)]
+    return Annotated[str | None, flag(meaning, "FILE" if name == "rate_maps" else value)]
 
 
 def setting_flags(names: Iterable[str]) -> Any:

@@ -38,8 +38,8 @@ def train(
     """Train agents on a built-in task or a task file, store the run, and return it.
 
     `settings` are those of docs/settings.md, and win over the file `config`. `hidden_layer`,
-    `activation`, `actor_rule` and `critic_rule` also take a module of your own. `scheduler` is
-    a Dask address or Client. Bad input raises InputError before anything is written.
+    `activation`, `actor_rule`, `critic_rule` and `hidden_rule` also take a module of your own.
+    `scheduler` is a Dask address or Client. Bad input raises InputError before anything is written.
     """
     options, parts = split_parts(settings)
     resolved = resolve({**options, "task": task}, config)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
+from torchtdhl.circuit.custom import Parts
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
@@ -48,8 +49,8 @@ def event_log() -> type["EventLog"]:
 class Board:
     """The step of every point is the session. With several stages, tags start with the stage."""
 
-    def __init__(self, folder: Path, settings: Settings, stop: StopTest) -> None:
-        self._stop = stop
+    def __init__(self, folder: Path, settings: Settings, stop: StopTest, parts: Parts) -> None:
+        self._stop, self._parts = stop, parts
         self._settings = settings
         self._events = event_log()(folder) if settings.tensorboard else None
         if self._events:
@@ -75,6 +76,9 @@ class Board:
             for stage, session in probes[SESSION].drop_duplicates().itertuples(index=False):
                 if not self._stop():
                     self._draw_probe(run, stage, session)
+            for stage, session in news.trials[SESSION].drop_duplicates().itertuples(index=False):
+                if session == run.stage(stage).sessions and not self._stop():
+                    self._draw_navigation(run, stage, session)
 
     def _tag(self, stage: str, name: str) -> str:
         return f"{stage}/{name}" if len(self._settings.stages) > 1 else name
@@ -122,6 +126,22 @@ class Board:
                 save(figure, run.path / FIGURES, probe_file(run, stage, session, kind), ["png"])
         if self._events:
             for kind, card in probe_cards(run, stage, session):
+                self._events.image(self._tag(stage, f"images/{kind}"), session, render(card, "png"))
+            self._events.flush()
+
+    def _draw_navigation(self, run: Run, stage: str, session: int) -> None:
+        """At a stage's end, as only its last weights are stored."""
+        from torchtdhl.plots.gallery import navigating_agent, stage_file
+        from torchtdhl.plots.navigation import navigation_cards, plot_navigation
+        from torchtdhl.plots.style import render, save
+
+        if (agent := navigating_agent(run, stage)) is None:
+            return
+        figure = plot_navigation(run, agent, stage, **self._parts)
+        with unless_in_use():
+            save(figure, run.path / FIGURES, stage_file(run, stage, "navigation"), ["png"])
+        if self._events:
+            for kind, card in navigation_cards(run, agent, stage, self._parts):
                 self._events.image(self._tag(stage, f"images/{kind}"), session, render(card, "png"))
             self._events.flush()
 

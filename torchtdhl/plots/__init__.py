@@ -3,6 +3,7 @@
 from torchtdhl.plots.animation import animate
 from torchtdhl.plots.curves import plot_choices, plot_latency, plot_probes
 from torchtdhl.plots.gallery import save_figures
+from torchtdhl.plots.navigation import plot_navigation
 from torchtdhl.plots.spatial import plot_maps, plot_rate_maps, plot_trajectories
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "plot_choices",
     "plot_latency",
     "plot_maps",
+    "plot_navigation",
     "plot_probes",
     "plot_rate_maps",
     "plot_trajectories",

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from torchtdhl.analysis.maps import session_goals, spatial_maps
 from torchtdhl.plots.arena import draw_arena, draw_goals, draw_path
@@ -12,11 +13,17 @@ from torchtdhl.plots.style import cue_colour, cue_title, new_figure
 from torchtdhl.storage.run import Run, probe_trials
 
 
-def _card(title: str) -> tuple[Figure, Axes]:
+def card(title: str) -> tuple[Figure, Axes]:
     figure = new_figure(3.1, 2.8, layout=None)
     axes = figure.add_axes((0.01, 0.01, 0.79, 0.89))
     axes.set_title(title, size=10, y=1, pad=3)
     return figure, axes
+
+
+def add_card_scale(figure: Figure, image: AxesImage) -> None:
+    figure.colorbar(image, cax=figure.add_axes((0.80, 0.04, 0.03, 0.83))).ax.tick_params(
+        labelsize=9
+    )
 
 
 def probe_cards(run: Run, stage: str, session: int) -> Iterator[tuple[str, Figure]]:
@@ -26,12 +33,12 @@ def probe_cards(run: Run, stage: str, session: int) -> Iterator[tuple[str, Figur
     maps, goals = spatial_maps(run, stage, session), session_goals(run, stage, session, None)
     style = map_style(list(maps.values()), "value")
     for cue, own in maps.items():
-        figure, axes = _card(f"{cue_title(cue)}: value and policy")
+        figure, axes = card(f"{cue_title(cue)}: value and policy")
         image = draw_map(axes, settings, own, "value", style)
         draw_goals(axes, [goal for goal in goals if goal.cue == cue], 13)
-        figure.colorbar(image, cax=figure.add_axes((0.81, 0.04, 0.03, 0.83)))
+        add_card_scale(figure, image)
         yield "value-and-policy" + f"/cue-{cue:02d}" * (len(maps) > 1), figure
-    figure, axes = _card(f"Agent {example}: × start, □ end")
+    figure, axes = card(f"Agent {example}: × start, □ end")
     draw_arena(axes, settings)
     draw_goals(axes, session_goals(run, stage, session, example), 13)
     for cue, path in first_paths(run, stage, session, example, whole=False).items():

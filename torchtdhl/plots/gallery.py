@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 from torchtdhl.analysis.maps import stored_probes
 from torchtdhl.errors import InputError
 from torchtdhl.plots.curves import plot_choices, plot_latency, plot_probes
+from torchtdhl.plots.navigation import plot_navigation
 from torchtdhl.plots.spatial import plot_maps, plot_trajectories
 from torchtdhl.plots.style import save
+from torchtdhl.storage.config import read_config
 from torchtdhl.storage.run import FIGURES, Run, probe_trials
 from torchtdhl.text import for_file_name
 
@@ -35,7 +37,18 @@ def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[
             for session in stored_probes(runs[0], stage.name):
                 for kind, figure in probe_figures(runs[0], stage.name, session, in_full=True):
                     paths += save(figure, folder, probe_file(runs[0], stage.name, session, kind))
+            # An agent with modules of one's own cannot be rebuilt without them.
+            agent = navigating_agent(runs[0], stage.name)
+            if agent is not None and not read_config(runs[0].path)[1].get("modules"):
+                figure = plot_navigation(runs[0], agent, stage.name)
+                paths += save(figure, folder, stage_file(runs[0], stage.name, "navigation"))
     return paths
+
+
+def navigating_agent(run: Run, stage: str) -> int | None:
+    """The first one-shot agent that has trials in the stage and has not diverged."""
+    agents = set(run.trials["agent"][run.trials["stage"] == stage]) - set(run.diverged)
+    return int(min(agents)) if agents and run.settings.model == "one_shot" else None
 
 
 def overview(*runs: Run) -> Iterator[tuple[str, Figure]]:
@@ -64,7 +77,11 @@ def probe_figures(
 
 
 def probe_file(run: Run, stage: str, session: int, kind: str) -> str:
+    return stage_file(run, stage, f"session-{session:03d}-{kind}")
+
+
+def stage_file(run: Run, stage: str, kind: str) -> str:
     """The stage's number keeps apart names that differ only in what a file name cannot hold."""
     names = [own.name for own in run.settings.stages]
     prefix = f"{names.index(stage) + 1}-{for_file_name(stage)}-" if len(names) > 1 else ""
-    return f"{prefix}session-{session:03d}-{kind}"
+    return prefix + kind

@@ -72,7 +72,7 @@ def plot_trajectories(
         key = "× start, □ end, ○ goal by cue" + ", grey: obstacle" * bool(settings.obstacles)
         axes.set_title(key if len(groups) == 1 else cue_title(cues[0]), size=9, y=1, pad=3)
     label_corner(panels, settings)
-    _add_title(figure, f"Paths: {probe_title(run, chosen.name, session, agent)}")
+    add_title(figure, f"Paths: {probe_title(run, chosen.name, session, agent)}")
     return figure
 
 
@@ -118,9 +118,9 @@ def plot_maps(
         axes.set_title(cue_title(cue), size=9, y=1, pad=3)
     label_corner(panels, settings)
     if image is not None:
-        _add_colour_bar(figure, image, MAP_LABELS[measure])
+        add_colour_bar(figure, image, MAP_LABELS[measure])
     shown = "Value and policy" if measure == "value" else "TD error"
-    _add_title(figure, f"{shown}: {probe_title(run, chosen.name, session, agent)}")
+    add_title(figure, f"{shown}: {probe_title(run, chosen.name, session, agent)}")
     return figure
 
 
@@ -135,16 +135,16 @@ def plot_rate_maps(
         image = draw_field(axes, settings, field, vmin=rates.min(), vmax=rates.max())
         axes.set_title(f"Unit {unit}", size=9, y=1, pad=3)
     label_corner(panels, run.settings)
-    _add_colour_bar(figure, image, "Rate")
-    _add_title(figure, f"Hidden units: cue {cue}, agent {agent}")
+    add_colour_bar(figure, image, "Rate")
+    add_title(figure, f"Hidden units: cue {cue}, agent {agent}")
     return figure
 
 
-def _add_title(figure: Figure, title: str) -> None:
+def add_title(figure: Figure, title: str) -> None:
     figure.suptitle(title, y=1 - 0.08 / figure.get_figheight(), size=10)
 
 
-def _add_colour_bar(figure: Figure, image: AxesImage, label: str) -> None:
+def add_colour_bar(figure: Figure, image: AxesImage, label: str) -> None:
     width, box = figure.get_figwidth(), figure.axes[0].get_position()
     axes = figure.add_axes((1 - 1.05 / width, box.y0, 0.12 / width, box.height))
     figure.colorbar(image, cax=axes, label=label).ax.tick_params(labelsize=8)

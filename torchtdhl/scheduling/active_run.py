@@ -95,7 +95,7 @@ class ActiveRun:
         heapq.heapify(self._waiting)
         self._chunk = chunk_size(settings, remote)
         self._one_long_job = not remote and self._chunk >= settings.agents
-        self._board, self._shown_rows = Board(self.folder, settings, self._stop), 0
+        self._board, self._shown_rows = Board(self.folder, settings, self._stop, self._parts), 0
         self._show_now_and_then = _Throttle(first_after=0, longest_pause=10)
         self._save_now_and_then = _Throttle(first_after=30)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.custom import Parts
 from torchtdhl.circuit.own_modules import check_parts
 from torchtdhl.errors import InputError, first_line, warn_once
@@ -23,6 +24,7 @@ from torchtdhl.scheduling.timing import remembered_speed
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
 from torchtdhl.text import counted
+from torchtdhl.torch_state import standard_arithmetic
 
 _CPU_BATCH_BYTES = 1e9
 _MOST_AGENTS_ON_CPU, _MOST_AGENTS_ON_GPU = 64, 1024
@@ -96,7 +98,10 @@ def _decided(
 
 
 def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
-    if settings.engine == "torch" or (settings.engine == "auto" and settings.model == "reservoir"):
+    in_chunks = bool(parts) and settings.chunk_size is not None
+    if settings.engine == "torch" or (
+        settings.engine == "auto" and (settings.model == "reservoir" or in_chunks)
+    ):
         return "torch"
     if (obstacle := fused_obstacle(settings, parts)) is None:
         return "fused"
@@ -106,9 +111,16 @@ def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
     return "torch"
 
 
+@standard_arithmetic()
 def fused_obstacle(settings: Settings, parts: Parts) -> str | None:
     """Why the fused engine cannot serve, if it cannot."""
-    return "it takes no modules of your own." if parts else None
+    for name in sorted(parts.keys() & {"hidden_layer", "hidden_rule"}):
+        return f"your {name} is not compiled: only activation, actor_rule and critic_rule are."
+    if not parts:
+        return None
+    from torchtdhl.engines.fused.own.check import obstacle
+
+    return obstacle(build_agent(settings, [0, 1], parts))
 
 
 def _expected_seconds(settings: Settings, parts: Parts) -> float:
@@ -145,7 +157,7 @@ def worker_count(settings: Settings) -> int:
 
 def steps_together(settings: Settings) -> bool:
     """Whether a job can advance several agents."""
-    shared_reservoir = settings.model == "reservoir" and settings.shared_reservoir
+    shared_reservoir = settings.recurrent and settings.shared_reservoir
     return settings.engine == "torch" or shared_reservoir
 
 

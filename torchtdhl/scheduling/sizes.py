@@ -36,7 +36,7 @@ def check_memory(settings: Settings) -> None:
 
 
 def _recurrent_bytes(settings: Settings) -> int:
-    return 4 * settings.hidden_units**2 * (settings.model == "reservoir")
+    return 4 * settings.hidden_units**2 * settings.recurrent
 
 
 def shared_bytes(settings: Settings) -> int:
@@ -44,7 +44,9 @@ def shared_bytes(settings: Settings) -> int:
 
 
 def _weight_bytes(settings: Settings) -> int:
-    plastic = 4 * settings.features * (settings.actor_units + 1)
+    plastic = (
+        4 * settings.features * (settings.actor_units + 1 + 3 * (settings.model == "one_shot"))
+    )
     if settings.model == "a2c":
         return 2 * (plastic + 4 * settings.inputs * settings.features)
     return plastic
@@ -67,6 +69,7 @@ def agent_bytes(settings: Settings) -> int:
     fixed += _recurrent_bytes(settings) - shared_bytes(settings)
     longest = max(settings.in_stage(stage).step_limit(probe=False) for stage in settings.stages)
     activity = 4 * settings.features * (2 * BLOCK_STEPS + 10) + 2 * 4 * len(TICK_COLUMNS) * longest
+    activity += 3 * _weight_bytes(settings) * (settings.eligibility_time is not None)
     kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
     return 2 * fixed + activity + kept
 

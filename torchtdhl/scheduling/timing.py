@@ -35,9 +35,7 @@ class Speed(NamedTuple):
 
 def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -> Speed:
     """On `settings.device`, over trials with one cue that run to their limit."""
-    slow = settings.device == "cpu" and (
-        settings.engine == "torch" or settings.model == "reservoir"
-    )
+    slow = settings.device == "cpu" and (settings.engine == "torch" or settings.recurrent)
     steps, goals = 16 if slow else 320, settings.stages[0].goals[:1]
     brief = replace(
         settings,
@@ -72,7 +70,7 @@ def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int
             *(settings.engine, settings.model, settings.activation, settings.reservoir_precision),
             *(settings.shared_reservoir, settings.one_pass, settings.cuda_graphs, settings.tf32),
             *(round(2 * math.log2(size)) for size in (settings.inputs, settings.features, agents)),
-            part_names(parts),
+            *(settings.recurrent, settings.eligibility_time is None, part_names(parts)),
         ]
     )
     path, known = speeds_file(), {}

@@ -52,6 +52,7 @@ def _check_times(settings: Settings) -> None:
             f"should be longer than reward_rise, {settings.reward_rise:g} s."
         )
     spans = ["max_time", "probe_time", "membrane_time_constant", "reward_decay"]
+    spans += ["eligibility_time"] * (settings.eligibility_time is not None)
     for name in spans + ["cue_duration"] * settings.transient_cue:
         seconds = getattr(settings, name)
         if seconds < dt:
@@ -112,6 +113,9 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
         raise InputError("silence.bump does not apply, as this run has no bump.")
     if stage.silence.hidden and not SIZED.holds(settings):
         raise InputError(f"silence.hidden needs {SIZED.needs}, not {settings.model}.")
+    for name in {"coordinates", "goal_memory"}.intersection(stage.freeze):
+        if settings.model != "one_shot":
+            raise InputError(f"freeze = {name!r} needs model one_shot, not {settings.model}.")
     if stage.freeze and settings.model == "a2c":
         raise InputError("freeze does not apply to model a2c, which has one loss.")
 

@@ -60,6 +60,8 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
         if settings in conditions:
             raise InputError(f"Condition {number} is the same as {conditions[settings].name}.")
         swept = _swept_values(settings, [*listed_names, *axes], options)
+        if "rate_maps" in swept and isinstance(options["rate_maps"], str):
+            swept["rate_maps"] = options["rate_maps"]
         named = list(axes) if title is not None else changes
         words = [str(title)] * (title is not None) + [f"{n}={swept.get(n)}" for n in named]
         name = f"{number:03d}-{for_file_name(' '.join(words) or 'default', 80)}"

@@ -15,7 +15,21 @@ LEARNING_RATES = {
     "linear": (0.001, 1e-5),
     "nonlinear": (1e-4, 1e-5),
     "reservoir": (1e-4, 1e-5),
+    "one_shot": (5e-5, 5e-5),
     "a2c": (7e-4, 3.5e-5),
+}
+# The follow-up's constants (arXiv:2106.03580), where they differ from the paper's.
+ONE_SHOT = {
+    "dt": 0.02,
+    "membrane_time_constant": 0.1,
+    "critic_noise": 1e-8,
+    "td_time_constant": 3.0,
+    "reward": 5.0,
+    "reward_rise": 0.1,
+    "reward_consumed": 0.99999999,
+    "hidden_units": 1000,
+    "activation": "phi_a",
+    "connection_probability": 0.1,
 }
 
 
@@ -23,6 +37,7 @@ def dependent_defaults(settings: Settings) -> dict[str, Any]:
     goals = max(len(stage.cues) for stage in settings.stages)
     highest_cue = max(cue for stage in settings.stages for cue in stage.cues)
     sparse = settings.transient_cue or settings.model in ("reservoir", "a2c")
+    moving = any(goal.draw == "session" for stage in settings.stages for goal in stage.goals)
     return {
         "learning_rate": LEARNING_RATES[settings.model][goals > 1],
         "hidden_units": 8192 if goals > 1 else 1024,
@@ -31,4 +46,5 @@ def dependent_defaults(settings: Settings) -> dict[str, Any]:
         "bump": settings.transient_cue,
         "cue_cells": max(settings.cue_cells, highest_cue),
         "discount": 0.98 if goals >= 16 else 0.99,
-    }
+        "forgetting": 5e-4 if moving and settings.model == "one_shot" else 5e-5,
+    } | (ONE_SHOT if settings.model == "one_shot" else {})

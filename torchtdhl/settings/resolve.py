@@ -10,6 +10,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.settings.checks import check_settings
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.presets import TASK_FILES, dependent_defaults
+from torchtdhl.settings.rate_maps import found_beside
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.task import Arena, Stage
 from torchtdhl.settings.validation import shown, suggestion, validated
@@ -28,6 +29,7 @@ def read_options(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def with_task_beside(options: dict[str, Any], path: Path) -> dict[str, Any]:
+    options = found_beside(options, path.parent)
     task = options.get("task")
     if not isinstance(task, str) or _built_in(task) or _is_label(options):
         return options

@@ -8,14 +8,17 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
+from torchtdhl.settings.rate_maps import RateMapsSetting
 from torchtdhl.settings.task import Arena, Obstacle, Stage
 from torchtdhl.settings.values import (
     ONE_OR_MANY,
     STRICT_KEYS,
     ActivationName,
+    Association,
     Count,
     EngineName,
     Index,
+    LayerKind,
     ModelName,
     NonNegative,
     Number,
@@ -50,10 +53,17 @@ def _activations(*names: str) -> Scope:
 ALWAYS = Scope("", lambda s: True)
 CIRCUIT = Scope("a model other than a2c", lambda s: s.model != "a2c")
 PLASTIC = Scope("a model other than control", lambda s: s.model != "control")
-SIZED = _models("expanded", "linear", "nonlinear", "reservoir", "a2c")
-PROJECTED = _models("linear", "nonlinear", "reservoir", "a2c")
-ACTIVATED = _models("nonlinear", "reservoir", "a2c")
-RESERVOIR = _models("reservoir")
+SIZED = _models("expanded", "linear", "nonlinear", "reservoir", "one_shot", "a2c")
+PROJECTED = _models("linear", "nonlinear", "reservoir", "one_shot", "a2c")
+ACTIVATED = _models("nonlinear", "reservoir", "one_shot", "a2c")
+RESERVOIR = Scope("a reservoir", lambda s: s.recurrent)
+ONE_SHOT = _models("one_shot")
+NEURAL_MEMORY = Scope(
+    "model one_shot, with association hebbian or lms",
+    lambda s: ONE_SHOT.holds(s) and s.association != "table",
+)
+TRACED = Scope("a model other than control or a2c", lambda s: s.model not in ("control", "a2c"))
+GAUSSIAN = Scope("no rate_maps", lambda s: s.rate_maps is None)
 A2C = _models("a2c")
 BUMP = Scope("the bump", lambda s: s.bump)
 TRANSIENT = Scope("a transient cue", lambda s: s.transient_cue)
@@ -72,7 +82,7 @@ class Settings:
 
     task: str = setting("", "a built-in task, or a task file")
     model: Annotated[ModelName, any_spelling(ModelName)] = setting(
-        "nonlinear", "control, classic, expanded, linear, nonlinear, reservoir or a2c"
+        "nonlinear", "control, classic, expanded, linear, nonlinear, reservoir, one_shot or a2c"
     )
     agents: Count = setting(8, "independent agents to train")
     seed: Index = setting(0, "seed of every random draw")
@@ -84,7 +94,10 @@ class Settings:
     )
 
     hidden_units: Count = setting(
-        8192, "size of the hidden layer", SIZED, usually="1024 for one goal, else 8192"
+        8192,
+        "size of the hidden layer",
+        SIZED,
+        usually="1024 for one goal, else 8192; 1000 for one_shot",
     )
     expansion_ratio: Positive | None = setting(
         None, "hidden units per input, in place of hidden_units", SIZED
@@ -93,7 +106,7 @@ class Settings:
         "relu",
         "relu, leaky_relu, elu, softplus, tanh, sigmoid, linear, phi_a or phi_b",
         ACTIVATED,
-        usually="phi_a for reservoir, a2c or a transient cue, else relu",
+        usually="phi_a for reservoir, one_shot, a2c or a transient cue, else relu",
     )
     threshold: Number = setting(3.0, "θ of phi_a and phi_b", _activations("phi_a", "phi_b"))
     leak: Number = setting(0.2, "slope below zero", _activations("leaky_relu"))
@@ -109,6 +122,9 @@ class Settings:
     td_time_constant: Positive = setting(2.0, "τ_g, the discount horizon (s)", CIRCUIT)
     td_scheme: Annotated[Scheme, any_spelling(Scheme)] = setting(
         "forward", "forward (Eq. 34) or backward (Eq. 32)", CIRCUIT
+    )
+    eligibility_time: Positive | None = setting(
+        None, "τ of eligibility traces at the actor's synapses (s)", TRACED
     )
     probe_plasticity: bool = setting(False, "keep learning in probe trials", CIRCUIT)
 
@@ -132,10 +148,13 @@ class Settings:
     landmarks: bool = setting(False, "add discs of radius 0.1 m at (±0.4, 0)")
 
     place_cells_per_side: Annotated[Count, Field(ge=2, le=64)] = setting(
-        7, "side of the grid of place cells"
+        7, "side of the grid of place cells", GAUSSIAN
     )
     place_field_width: Positive | None = setting(
-        None, "σ of a place field (m)", usually="the grid's spacing"
+        None, "σ of a place field (m)", GAUSSIAN, usually="the grid's spacing"
+    )
+    rate_maps: RateMapsSetting = setting(
+        None, "a .npy file of rates [cells, y, x], in the place cells' stead"
     )
     cue_cells: Annotated[Count, Field(le=1024)] = setting(
         18, "number of cue cells", usually="18, or the highest cue"
@@ -169,6 +188,26 @@ class Settings:
     shared_reservoir: bool = setting(True, "one W_rec for all agents", RESERVOIR)
     reservoir_precision: Annotated[Precision, any_spelling(Precision)] = setting(
         "float32", "float32 or bfloat16, for the product with W_rec", RESERVOIR
+    )
+
+    association: Annotated[Association, any_spelling(Association)] = setting(
+        "hebbian", "how goals are stored: hebbian, lms or table", ONE_SHOT
+    )
+    navigation_share: Share = setting(
+        1.0, "β, the share of Navigate in the actor's drive", ONE_SHOT
+    )
+    one_shot_layer: Annotated[LayerKind, any_spelling(LayerKind)] = setting(
+        "feedforward", "the hidden layer: feedforward or reservoir", ONE_SHOT
+    )
+    critic_rate_ratio: NonNegative = setting(4.0, "the critic's η over the actor's", ONE_SHOT)
+    coordinate_rate: NonNegative = setting(0.01, "η of the coordinates, per step", ONE_SHOT)
+    goal_rate: NonNegative = setting(0.0075, "η_g of the goal memory (1/s)", NEURAL_MEMORY)
+    goal_noise: NonNegative = setting(0.05, "σ of the goal memory", NEURAL_MEMORY)
+    forgetting: NonNegative = setting(
+        5e-5,
+        "A, the goal memory's forgetting while there is no reward",
+        NEURAL_MEMORY,
+        usually="5e-4 if a goal is drawn each session, else 5e-5",
     )
 
     discount: Share = setting(0.99, "γ per step", A2C, usually="0.98 from 16 goals on, else 0.99")
@@ -205,7 +244,13 @@ class Settings:
 
     @property
     def inputs(self) -> int:
-        return self.place_cells_per_side**2 + self.cue_cells + self.bump_units
+        maps = self.rate_maps
+        spatial = self.place_cells_per_side**2 if maps is None else len(maps.rates)
+        return spatial + self.cue_cells + self.bump_units
+
+    @property
+    def recurrent(self) -> bool:
+        return "reservoir" in (self.model, self.model == "one_shot" and self.one_shot_layer)
 
     @property
     def features(self) -> int:

@@ -11,6 +11,7 @@ import tomli_w
 from torchtdhl._version import __version__
 from torchtdhl.errors import InputError
 from torchtdhl.settings.files import read_toml
+from torchtdhl.settings.rate_maps import found_beside
 from torchtdhl.settings.resolve import FORMAT_VERSION, PROVENANCE, check_format
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import as_options, validated
@@ -29,8 +30,17 @@ def new_provenance(modules: dict[str, Any] | None = None) -> dict[str, Any]:
     }
 
 
+def stored_options(folder: Path, settings: Settings) -> dict[str, Any]:
+    """Options for a file in `folder`, which gets its own copy of any rate maps."""
+    options, maps = as_options(settings), settings.rate_maps
+    if maps is not None:
+        write_atomically(folder / maps.stored_name, maps.as_file())
+        options["rate_maps"] = maps.stored_name
+    return options
+
+
 def write_config(folder: Path, settings: Settings, modules: dict[str, Any]) -> None:
-    table = as_options(settings) | {PROVENANCE: new_provenance(modules)}
+    table = stored_options(folder, settings) | {PROVENANCE: new_provenance(modules)}
     write_atomically(folder / CONFIG, tomli_w.dumps(table).encode())
 
 
@@ -54,10 +64,10 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return table, provenance
 
 
-def stored_settings(options: dict[str, Any]) -> Settings:
+def stored_settings(options: dict[str, Any], folder: Path) -> Settings:
     """Stored options are resolved already. Today's limits and presets must not apply to them."""
     # A control run stores no learning rate, as the setting does not apply to it.
-    return validated({"learning_rate": 0.0, **options})
+    return validated({"learning_rate": 0.0, **found_beside(options, folder)})
 
 
 def read_config(folder: Path) -> tuple[Settings, dict[str, Any]]:
@@ -65,6 +75,6 @@ def read_config(folder: Path) -> tuple[Settings, dict[str, Any]]:
         raise InputError(f"{folder} is not a run folder: it has no {CONFIG}.")
     options, provenance = read_stored(folder / CONFIG)
     try:
-        return stored_settings(options), provenance
+        return stored_settings(options, folder), provenance
     except InputError as error:
         raise InputError(f"{folder / CONFIG}: {error}") from None

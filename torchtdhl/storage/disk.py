@@ -13,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from torchtdhl.errors import InputError, StorageError
+from torchtdhl.settings.rate_maps import STORED_PREFIX
 
 log = logging.getLogger("torchtdhl")
 _LOCK = ".lock"
@@ -79,7 +80,8 @@ def is_unused(folder: Path) -> bool:
     if not os.path.lexists(folder):
         return True
     return os.path.isdir(folder) and all(
-        name == _LOCK or name.endswith(_PARTIAL) for name in os.listdir(folder)
+        name == _LOCK or name.endswith(_PARTIAL) or name.startswith(STORED_PREFIX)
+        for name in os.listdir(folder)
     )
 
 

@@ -7,8 +7,7 @@ import tomli_w
 from torchtdhl.errors import InputError
 from torchtdhl.settings.grid import Condition
 from torchtdhl.settings.resolve import PROVENANCE
-from torchtdhl.settings.validation import as_options
-from torchtdhl.storage.config import new_provenance, read_stored, stored_settings
+from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.text import for_file_name
 
@@ -21,7 +20,7 @@ def is_sweep(folder: Path) -> bool:
 
 def write_conditions(folder: Path, conditions: list[Condition]) -> None:
     listed = [
-        {"name": own.name, "swept": own.swept, "settings": as_options(own.settings)}
+        {"name": own.name, "swept": own.swept, "settings": stored_options(folder, own.settings)}
         for own in conditions
     ]
     text = tomli_w.dumps({"conditions": listed, PROVENANCE: new_provenance()})
@@ -34,7 +33,9 @@ def read_conditions(folder: Path) -> list[Condition]:
         return [
             # Cleaned again, so that a name in a shared file cannot point outside the folder.
             Condition(
-                for_file_name(own["name"], 100), own["swept"], stored_settings(own["settings"])
+                for_file_name(own["name"], 100),
+                own["swept"],
+                stored_settings(own["settings"], folder),
             )
             for own in table["conditions"]
         ]

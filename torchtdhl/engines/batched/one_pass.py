@@ -33,6 +33,8 @@ inductor: Compiler = partial(
 def serves(agent: Agent) -> bool:
     return (
         isinstance(agent.hidden, FeedforwardLayer | CopyLayer)
+        and type(agent) is Agent
+        and agent.hidden_rule is None
         and not is_own(agent)
         and is_built_in(agent.actor_rule)
         and is_built_in(agent.critic_rule)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent, Response
+from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
 from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
@@ -51,7 +52,12 @@ class Simulation(PopulationModule):
         if world.guides:
             learning = learning & ~world.just_carried
         response = self._respond(learning, noise)
-        world(response.displacement)
+        if isinstance(self.agent, OneShotAgent):
+            cue = world.observe()[2]
+            world(response.displacement)
+            self.agent._give_up(cue, learning & was_running & ~world.running & (world.reward <= 0))
+        else:
+            world(response.displacement)
         if self.agent.td_error.backward:
             self.closing.copy_(was_running & ~world.running)
         goes_on = (world.running | self.closing).float()

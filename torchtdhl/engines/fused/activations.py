@@ -21,8 +21,8 @@ _LN2_LOW = math.log(2) - _LN2_HIGH
 
 
 @kernel
-def exp_of_negative(x: Any) -> Any:
-    """exp(x) for x ≤ 0, as 2ⁿ·exp(r) with |r| ≤ ln(2)/2. It is 0 below e⁻⁶⁰, to spare denormals."""
+def bounded_exp(x: Any) -> Any:
+    """exp(x) up to x = 88, as 2ⁿ·exp(r) with |r| ≤ ln(2)/2. Below e⁻⁶⁰ it is 0, not denormal."""
     bounded = if_at_most(x, -60.0, -60.0, x)
     rounded = fma(bounded, 1 / math.log(2), _ROUNDER)
     n = rounded - _ROUNDER
@@ -53,7 +53,7 @@ def activate(rates: np.ndarray, count: int, kind: int, threshold: float, leak: f
         elif kind == LEAKY_RELU:
             x = if_at_most(x, 0.0, x * leak, x)
         elif kind != LINEAR:
-            decayed = exp_of_negative(if_at_most(x, 0.0, x, 0.0 - x))
+            decayed = bounded_exp(if_at_most(x, 0.0, x, 0.0 - x))
             if kind == ELU:
                 x = if_at_most(x, 0.0, decayed - 1.0, x)
             elif kind == SOFTPLUS:

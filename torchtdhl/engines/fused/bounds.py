@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from torchtdhl.circuit.place_cells import PlaceCells
+from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
+from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.settings.task import NO_CUE
 
@@ -24,24 +25,19 @@ class DriveBounds:
 
     def __init__(self, senses: Senses, weight: np.ndarray, transient_cue: bool) -> None:
         cells = senses.place_cells
-        assert isinstance(cells, PlaceCells)
-        size, centres = cells.arena_size, cells.centres[0].numpy()
-        count = math.ceil(size / cells.width * _SAMPLES_PER_FIELD_WIDTH) + 1
-        axis = np.linspace(-size / 2, size / 2, min(count, _MOST_SAMPLES_PER_SIDE))
-        east, north = (np.exp(-0.5 * ((axis[:, None] - c) / cells.width) ** 2) for c in centres.T)
-        rates = (east[:, None] * north * cells.alive[0].numpy()).reshape(-1, len(centres))
-        rates = np.where(rates < 1e-20, 0, rates).astype(np.float32)
+        rates, error = _samples(cells)
+        rates = rates * cells.alive[0].numpy()
+        rates = np.where(np.abs(rates) < 1e-20, 0, rates).astype(np.float32)
 
-        from_place = weight[: len(centres)]
+        from_place = weight[: cells.units]
         lowest, highest = np.empty((2, weight.shape[1]))
         for start in range(0, weight.shape[1], _UNITS_AT_ONCE):
             units = slice(start, start + _UNITS_AT_ONCE)
             sampled = rates @ from_place[:, units]
             lowest[units], highest[units] = sampled.min(axis=0), sampled.max(axis=0)
-        between_samples = (axis[1] - axis[0]) ** 2 / 4 * _curvature(cells.width, cells.spacing)
-        slack = np.abs(from_place).max(axis=0) * (between_samples + _ROUNDING)
+        slack = np.abs(from_place).max(axis=0) * error
         self._lowest, self._highest = lowest - slack, highest + slack
-        self._from_cue = weight[len(centres) :] * float(senses.cue_cells.gain)
+        self._from_cue = weight[cells.units :] * float(senses.cue_cells.gain)
         self._transient = transient_cue
 
     def under(self, cue: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +49,29 @@ class DriveBounds:
             np.minimum(self._lowest, 0) + np.minimum(from_cue, 0) - _ROUNDING,
             np.maximum(self._highest, 0) + np.maximum(from_cue, 0) + _ROUNDING,
         )
+
+
+def has_bounds(senses: Senses) -> bool:
+    """A bump's rates have no useful bound, and a fine rate map's would take too long to find."""
+    cells = senses.place_cells
+    fine = (
+        isinstance(cells, RateMapCells) and cells.table[..., 0].numel() > _MOST_SAMPLES_PER_SIDE**2
+    )
+    return senses.bump is None and not fine
+
+
+def _samples(cells: SpatialCells) -> tuple[np.ndarray, float]:
+    """Rates [places, cells], and how far a drive can be outside those that they give."""
+    if isinstance(cells, RateMapCells):
+        rates = cells.table.flatten(0, 1)[:, cells.order[0]].numpy()
+        return rates, _ROUNDING * max(1.0, float(np.abs(rates).sum(axis=1).max()) / 10)
+    assert isinstance(cells, PlaceCells)
+    size, centres = cells.arena_size, cells.centres[0].numpy()
+    count = math.ceil(size / cells.width * _SAMPLES_PER_FIELD_WIDTH) + 1
+    axis = np.linspace(-size / 2, size / 2, min(count, _MOST_SAMPLES_PER_SIDE))
+    east, north = (np.exp(-0.5 * ((axis[:, None] - c) / cells.width) ** 2) for c in centres.T)
+    between_samples = (axis[1] - axis[0]) ** 2 / 4 * _curvature(cells.width, cells.spacing)
+    return (east[:, None] * north).reshape(-1, len(centres)), between_samples + _ROUNDING
 
 
 def _curvature(width: float, spacing: float) -> float:

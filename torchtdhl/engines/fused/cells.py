@@ -1,14 +1,15 @@
 """Kernels for the small populations: place cells, cue cells, membranes and the bump."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.circuit.place_cells import PlaceCells
+from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
-from torchtdhl.engines.fused.activations import WIDTH, exp_of_negative
+from torchtdhl.engines.fused.activations import WIDTH, bounded_exp
 from torchtdhl.engines.fused.compile import kernel
 from torchtdhl.engines.fused.lanes import load, store
 from torchtdhl.engines.fused.layers import aligned_zeros, list_nonzero, padded, project, tiled
@@ -37,6 +38,9 @@ class Inputs(NamedTuple):
     cue_cells: int
     fields: np.ndarray
     exponent_scale: np.float32
+    # Rate maps [y, x, cells] in the fields' stead, or none.
+    maps: np.ndarray
+    arena_size: np.float32
     cue_gain: np.float32
     bump: Neurons
     bump_lateral: np.ndarray
@@ -59,16 +63,22 @@ def neurons_of(membrane: Membrane | None, first_noise: int, slot: int) -> Neuron
 
 def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
     cells, bump = senses.place_cells, senses.bump
-    assert isinstance(cells, PlaceCells)
     place_cells, size = cells.units, padded(senses.units)
-    fields = aligned_zeros(3, padded(place_cells, WIDTH))
-    fields[:2, :place_cells] = cells.centres[slot].numpy().T
-    fields[2, :place_cells] = cells.alive[slot].numpy()
+    fields, maps, exponent_scale = aligned_zeros(3, 0), aligned_zeros(0, 0, 0), 0.0
+    if isinstance(cells, RateMapCells):
+        maps = (cells.table[..., cells.order[slot]] * cells.alive[slot]).contiguous().numpy()
+    else:
+        assert isinstance(cells, PlaceCells)
+        fields, exponent_scale = aligned_zeros(3, padded(place_cells, WIDTH)), -0.5 / cells.width**2
+        fields[:2, :place_cells] = cells.centres[slot].numpy().T
+        fields[2, :place_cells] = cells.alive[slot].numpy()
     return Inputs(
         place_cells,
         senses.cue_cells.units,
         fields,
-        np.float32(-0.5 / cells.width**2),
+        np.float32(exponent_scale),
+        maps,
+        np.float32(cells.arena_size),
         np.float32(senses.cue_cells.gain),
         neurons_of(None if bump is None else bump.membrane, first_bump_noise, slot),
         tiled(np.zeros((0, 0)) if bump is None else bump.lateral.numpy()),
@@ -99,14 +109,37 @@ def integrate(neurons: Neurons, noise: np.ndarray) -> None:
 
 
 @kernel
+def _between(coordinate: Any, size: Any, bins: int) -> Any:
+    place = (coordinate / size + HALF) * np.float32(bins) - HALF
+    place = min(place, np.float32(bins - 1)) if place > 0 else ZERO
+    first = min(int(place), bins - 2)
+    return first, place - np.float32(first)
+
+
+@kernel
+def _interpolate(inputs: Inputs, x: float, y: float, place_visible: bool) -> None:
+    """`RateMapCells._rates`."""
+    maps = inputs.maps
+    column, east = _between(x, inputs.arena_size, maps.shape[1])
+    row, north = _between(y, inputs.arena_size, maps.shape[0])
+    for cell in range(inputs.place_cells):
+        lower, upper = maps[row, column, cell], maps[row + 1, column, cell]
+        lower += east * (maps[row, column + 1, cell] - lower)
+        upper += east * (maps[row + 1, column + 1, cell] - upper)
+        inputs.rates[cell] = (lower + north * (upper - lower)) * place_visible
+
+
+@kernel
 def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> int:
     """`Senses.forward`. Lists the inputs that are not zero, and returns how many they are."""
     fields, rates = inputs.fields, inputs.rates
     stride = fields.shape[1]
     for start in range(0, stride, WIDTH):
         east, north = load(fields, start, WIDTH) - x, load(fields, stride + start, WIDTH) - y
-        field = exp_of_negative((east * east + north * north) * inputs.exponent_scale)
+        field = bounded_exp((east * east + north * north) * inputs.exponent_scale)
         store(rates, start, field * load(fields, 2 * stride + start, WIDTH) * place_visible)
+    if len(inputs.maps):
+        _interpolate(inputs, x, y, place_visible)
     first_bump = inputs.place_cells + inputs.cue_cells
     for index in range(inputs.place_cells, first_bump):
         rates[index] = 0

@@ -6,16 +6,19 @@ from functools import partial
 import numpy as np
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
-from torchtdhl.engines.fused.layers import aligned_zeros
+from torchtdhl.engines.fused.layers import BUILT_IN, Generated, aligned_zeros, padded
 from torchtdhl.engines.fused.loop import Synapses, actor_critic_of, run_steps
+from torchtdhl.engines.fused.navigation import navigation_of, save_navigation
+from torchtdhl.engines.fused.own.binding import Binding, own_parts
+from torchtdhl.engines.fused.own.graph import Shortcuts
 from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
 from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import NoiseSource
+from torchtdhl.population import buffers_by_role
 from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
@@ -34,10 +37,14 @@ class Course:
     ) -> None:
         self.settings = settings
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
-        self._weights = {
-            "actor.weight": agent.actor.weight[slot].numpy(),
-            "critic.weight": agent.critic.weight[slot].numpy(),
+        plastic = buffers_by_role(agent, "plastic")
+        self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
+        self._own = {
+            part: Binding(part, own, agent, slot) for part, own in own_parts(agent).items()
         }
+        # The goal memory's kernel is written for whole units.
+        most = Shortcuts.SILENT_ROWS if settings.model == "one_shot" else Shortcuts.LINEAR
+        self._shortcuts = min([most, *(own.shortcuts for own in self._own.values())])
 
     def run(self) -> Iterator[FinishedTrial | None]:
         """None is a pause between blocks. A reservoir's feedback must be renewed in each."""
@@ -47,7 +54,7 @@ class Course:
                 self._world = surroundings_of(learner.trial.settings)
                 self._heads = actor_critic_of(agent, self._slot)
                 self._inputs = inputs_of(agent.senses, sum(agent.noise_sizes[:2]), self._slot)
-                self._planner = Planner.of(self.settings, agent, self._slot)
+                self._planner = Planner.of(self.settings, agent, self._slot, self._shortcuts)
                 self.reservoir = recurrence_of(agent, self._slot)
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
@@ -64,16 +71,15 @@ class Course:
             # The caller may want to stop, even if no trial lasts longer than a block.
             yield None
 
-    def _step_sizes(self, trial: Trial) -> tuple[np.float32, np.float32]:
-        agent, slot = self._agent, self._slot
-        assert isinstance(agent.actor_rule, ThreeFactorRule)
-        assert isinstance(agent.critic_rule, TwoFactorRule)
-        learning = not trial.probe or self.settings.probe_plasticity
-        actor, critic = float(agent.actor_plasticity[slot]), float(agent.critic_plasticity[slot])
-        return (
-            np.float32(agent.actor_rule.step_size * learning * actor),
-            np.float32(agent.critic_rule.step_size * learning * critic),
+    def _step_size(self, pathway: str, learning: bool) -> np.float32:
+        rule, plasticity = (
+            getattr(self._agent, f"{pathway}_{own}") for own in ("rule", "plasticity")
         )
+        size = 1 if f"{pathway}_rule" in self._own else rule.step_size
+        return np.float32(size * learning * float(plasticity[self._slot]))
+
+    def _generated(self, part: str, units: np.ndarray) -> Generated:
+        return self._own[part].load(units) if part in self._own else BUILT_IN
 
     def _run_leg(self, trials: list[Trial]) -> Generator[None, None, list[np.ndarray] | None]:
         """Returns the steps of each trial, or None if the agent diverged."""
@@ -81,16 +87,25 @@ class Course:
         actor, critic = self._weights["actor.weight"], self._weights["critic.weight"][:, None]
         actor_rows, critic_rows = plan.gather(actor), plan.gather(critic)
         actor_before, critic_before = plan.collapsed(actor_rows), plan.collapsed(critic_rows)
+        learning = not trials[0].probe or self.settings.probe_plasticity
         synapses = Synapses(
             to_strips(actor_rows),
             critic_rows.ravel(),
-            *self._step_sizes(trials[0]),
+            self._step_size("actor", learning),
+            self._step_size("critic", learning),
             aligned_zeros(2, plan.size),
+            self._generated("actor_rule", plan.units),
+            self._generated("critic_rule", plan.units),
         )
-        circuit = (self._inputs, plan.layer, self.reservoir, self._heads, synapses)
+        activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
+        layer = plan.layer._replace(own=activation)
+        navigation = navigation_of(self._agent, self._slot, plan, learning)
+        circuit = (self._inputs, layer, self.reservoir, self._heads, synapses, navigation)
         loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
         recurrent, leg = self.reservoir.neurons.units > 0, []
         for trial in trials:
+            for own in self._own.values() if leg else ():
+                own.begin_trial()
             stream = self._noise(record.agent, trial)
             ticks = yield from in_blocks(
                 loop, self._world, trial, stream, width, single_steps=recurrent
@@ -103,4 +118,7 @@ class Course:
             plan.scatter(from_strips(synapses.actor, actor.shape[1]), actor_before, actor)
         if synapses.critic_step_size:
             plan.scatter(critic_rows, critic_before, critic)
+        for own in self._own.values():
+            own.save()
+        save_navigation(navigation, self._agent, self._slot, plan)
         return leg

@@ -34,7 +34,9 @@ def _constant(element: Any, width: int, value: float) -> Any:
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
     if isinstance(kind, Lanes):
-        return value
+        if kind.width == width:
+            return value
+        return builder.shuffle_vector(value, value, _constant(_INT, width, 0))
     empty = _constant(_FLOAT, width, 0.0)
     first = builder.insert_element(
         empty, context.cast(builder, value, kind, types.float32), _INT(0)
@@ -50,8 +52,8 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -
 
 
 def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """Type and generate an operation whose scalar arguments are spread over all lanes."""
-    lanes = next(kind for kind in kinds if isinstance(kind, Lanes))
+    """Type and generate an operation whose scalars, and single lanes, are spread over all."""
+    lanes = max((kind for kind in kinds if isinstance(kind, Lanes)), key=lambda own: own.width)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
@@ -60,9 +62,18 @@ def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     return lanes(*kinds), generate
 
 
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return array
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _contiguous(array: Any) -> bool:
+    return isinstance(array, types.CPointer) or array.layout == "C"
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    element = builder.gep(array.data, [arguments[1]])
+    element = builder.gep(_data(context, builder, signature.args[0], arguments[0]), [arguments[1]])
     vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), width)
     return builder.bitcast(element, vector.as_pointer())
 
@@ -70,7 +81,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, width: 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     """`width` elements of a contiguous array, from a flat offset. uint16 stands for bfloat16."""
-    if array.layout != "C" or array.dtype not in (types.float32, types.int16, types.uint16):
+    if not _contiguous(array) or array.dtype not in (types.float32, types.int16, types.uint16):
         return None
     lanes = Lanes(width.literal_value)
 
@@ -104,7 +115,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
-    if array.layout != "C" or array.dtype != types.float32:
+    if not _contiguous(array) or array.dtype != types.float32:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -174,10 +185,46 @@ def lowest_set_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise((a, b), lambda builder, a, b: getattr(builder, instruction)(a, b))
+@intrinsic
+def widened(_: Any, x: Any, like: Any) -> Any:
+    return _lanewise((x, like), lambda builder, x, like: x)
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address` with a tuple, whose arrays go as pointers."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        values = [
+            _data(context, builder, kind, value) if isinstance(kind, types.Array) else value
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, given[1]), strict=True)
+        ]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
+
+    return types.none(types.intp, arguments), generate
+
+
+def _operation(emit: Callable[..., Any], operands: int = 2) -> Any:
+    if operands == 1:
+        return intrinsic(lambda _, x: _lanewise((x,), emit))
+    return intrinsic(lambda _, a, b: _lanewise((a, b), emit))
+
+
+def instruction(name: str, operands: int = 2) -> Any:
+    """One of LLVM's instructions or intrinsic functions."""
+    if hasattr(ir.IRBuilder, name):
+        return _operation(lambda builder, a, b: getattr(builder, name)(a, b))
+    return _operation(lambda builder, *x: _call(builder, name, x[0].type, *x), operands)
+
+
+def comparison(symbol: str) -> Any:
+    """1 where it holds, and 0 elsewhere."""
+    return _operation(lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), x.type))
+
+
+def _define_operator(symbol: Any, name: str) -> None:
+    apply = instruction(name)
 
     @overload(symbol, strict=False, jit_options={"_nrt": False})
     def choose(a: Any, b: Any) -> Any:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtdhl.engines.fused.activations import activate
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.compile import entry_point, kernel
 from torchtdhl.engines.fused.lanes import (
+    call,
     fma,
     load,
     lowest_set_bit,
@@ -22,7 +23,24 @@ TILE = 64
 STRIP = 40
 # LLVM keeps a vector in registers across a loop only if its width is a power of two.
 _HEAD, _TAIL = 32, 8
+STRIP_PARTS = ((0, _HEAD), (_HEAD, _TAIL))
 _CACHE_LINE = 64
+
+
+class Generated(NamedTuple):
+    """A user's module as a kernel at `address`, or 0 for none, and its constants and buffers."""
+
+    address: int
+    units: int
+    strips: int
+    has_state: bool
+    numbers: np.ndarray
+    by_unit: np.ndarray
+    by_action: np.ndarray
+    by_synapse: np.ndarray
+
+
+BUILT_IN = Generated(0, 0, 0, False, *np.zeros((4, 0), dtype=np.float32))
 
 
 class Features(NamedTuple):
@@ -41,6 +59,7 @@ class Features(NamedTuple):
     leak: np.float32
     linear: np.ndarray
     floored_units: int
+    own: Generated = BUILT_IN
 
 
 def padded(count: int, multiple: int = TILE) -> int:
@@ -92,6 +111,31 @@ def project(
         store(out, tile * TILE, sums * scale)
 
 
+@entry_point
+def run_generated(
+    own: Generated,
+    subject: np.ndarray,
+    pre: np.ndarray,
+    post: np.ndarray,
+    features: np.ndarray,
+    drive: np.ndarray,
+    td_error: float,
+    share: float,
+) -> None:
+    """Change `subject` in place. A rule of the actor's also gives drive = features·W."""
+    own.numbers[0], own.numbers[1] = td_error if share else 0, share
+    stored = (own.numbers, own.by_unit, own.by_action, own.by_synapse)
+    call(own.address, (subject, pre, post, features, drive) + stored + (own.units, own.strips))  # noqa: RUF005
+
+
+@kernel
+def apply_activation(layer: Features, count: int, out: np.ndarray) -> None:
+    if layer.own.address:
+        run_generated(layer.own, out, out, out, out, out, np.float32(0), np.float32(0))
+    else:
+        activate(out, count, layer.activation, layer.threshold, layer.leak)
+
+
 @kernel
 def drive_nonlinear_units(
     layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
@@ -106,7 +150,7 @@ def compute_features(
 ) -> None:
     drive_nonlinear_units(layer, inputs, rows, out)
     nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
-    activate(out, nonlinear_end, layer.activation, layer.threshold, layer.leak)
+    apply_activation(layer, nonlinear_end, out)
     floor = layer.threshold if layer.floored_units else np.float32(0)
     for padding in range(layer.nonlinear_units, nonlinear_end):
         out[padding] = floor

@@ -1,7 +1,7 @@
 """`Agent.forward` and `World.forward`, in one compiled loop."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from torchtdhl.engines.fused.cells import (
 )
 from torchtdhl.engines.fused.compile import entry_point, kernel
 from torchtdhl.engines.fused.layers import (
+    BUILT_IN,
     Features,
+    Generated,
     aligned_zeros,
     compute_features,
     copy,
@@ -28,10 +30,12 @@ from torchtdhl.engines.fused.layers import (
     padded,
     project,
     readout,
+    run_generated,
     three_factor_rule_and_readout,
     tiled,
     two_factor_rule,
 )
+from torchtdhl.engines.fused.navigation import Navigation, forget, step_navigation
 from torchtdhl.engines.fused.reservoir import Recurrence, send, step_reservoir
 from torchtdhl.engines.fused.world import (
     Surroundings,
@@ -59,9 +63,12 @@ class Synapses(NamedTuple):
 
     actor: np.ndarray
     critic: np.ndarray
+    # For a generated rule, these are the share of its change that is made.
     actor_step_size: np.float32
     critic_step_size: np.float32
     rates: np.ndarray
+    actor_rule: Generated = BUILT_IN
+    critic_rule: Generated = BUILT_IN
 
 
 def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
@@ -101,6 +108,34 @@ def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
     integrate(actor, noise)
 
 
+@kernel
+def _teach_critic(synapses: Synapses, pre: np.ndarray, td_error: Any, learning: bool) -> None:
+    weight, size = synapses.critic, synapses.critic_step_size
+    if synapses.critic_rule.address:
+        run_generated(synapses.critic_rule, weight, pre, pre, pre, pre, td_error, size * learning)
+    else:
+        two_factor_rule(weight, pre, size * (td_error if learning else ZERO))
+
+
+@kernel
+def _teach_and_drive_actor(
+    synapses: Synapses,
+    actor: Neurons,
+    pre: np.ndarray,
+    features: np.ndarray,
+    td_error: Any,
+    learning: bool,
+) -> None:
+    weight, own, size = synapses.actor, synapses.actor_rule, synapses.actor_step_size * learning
+    change = size * td_error if learning else ZERO
+    if own.address and (size or own.has_state):
+        run_generated(own, weight, pre, actor.rates, features, actor.drive, td_error, size)
+    elif change == 0:
+        readout(weight, features, actor.drive)
+    else:
+        three_factor_rule_and_readout(weight, pre, actor.rates, change, features, actor.drive)
+
+
 @entry_point
 def run_steps(
     inputs: Inputs,
@@ -108,6 +143,7 @@ def run_steps(
     reservoir: Recurrence,
     heads: ActorCritic,
     synapses: Synapses,
+    navigation: Navigation,
     world: Surroundings,
     state: np.ndarray,
     noise: np.ndarray,
@@ -118,7 +154,10 @@ def run_steps(
     if not trial.begun:
         _begin_trial(inputs, heads, synapses, noise[0])
         reset(reservoir.neurons, noise[0])
-        send(reservoir, layer)
+        if reservoir.neurons.units:
+            send(reservoir, layer)
+        reset(navigation.goal, noise[0])
+        navigation.state[:], navigation.trace[:] = ZERO, ZERO
         trial.begun, noise = True, noise[1:]
     last_seen = (trial.x, trial.y, False, -1)
     for draws in noise:
@@ -128,7 +167,7 @@ def run_steps(
         rows = inputs.listed[: sense(inputs, *seen)]
         if reservoir.neurons.units:
             step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
-        elif seen == last_seen and not inputs.bump.units:
+        elif seen == last_seen and not inputs.bump.units and not layer.own.has_state:
             copy(previous, features)
         else:
             compute_features(layer, inputs.rates, rows, features)
@@ -141,21 +180,21 @@ def run_steps(
         value = critic.rates[0]
         td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
         make_presynaptic(layer, previous)
-        taught = ZERO if just_carried(trial) else td_error
-        two_factor_rule(synapses.critic, previous, synapses.critic_step_size * taught)
-        change = synapses.actor_step_size * taught
-        if change == 0:
-            readout(synapses.actor, features, actor.drive)
-        else:
-            three_factor_rule_and_readout(
-                synapses.actor, previous, actor.rates, change, features, actor.drive
-            )
+        learning, navigates = not just_carried(trial), navigation.goal.units > 0
+        pre = features if navigates else previous
+        _teach_critic(synapses, pre, td_error, learning)
+        if navigation.share < 1:
+            _teach_and_drive_actor(synapses, actor, pre, features, td_error, learning)
+        if navigates:
+            step_navigation(navigation, inputs, features, trial, cue, learning, draws, actor.drive)
 
         _step_actor(heads, draws)
         step_bump(inputs, cue, draws)
         move_x, move_y = dot(heads.moves[0], actor.rates), dot(heads.moves[1], actor.rates)
         was_running = trial.running
         step_world(world, trial, move_x, move_y)
+        if was_running and not trial.running and trial.reward <= 0 and learning:
+            forget(navigation, cue)
         write_tick(ticks[trial.ticks], trial, move_x, move_y, value, td_error)
 
         overflowed = not math.isfinite(ZERO * td_error + ZERO * move_x + ZERO * move_y)

@@ -8,6 +8,8 @@ h·Q and the weights Qᵀ·w give the same readout and follow the same rules as 
 φᴮ rests on a floor: h = θ + s, with s mostly zero. For the N units that can reach the floor, write
 w = w′ + b, with b common to all. Then h·w = s·w′ + (Σs)·b + m, where m = θ·Σw. The rules move w′,
 b and m as if their presynaptic rates were s, θ and θ·(Σs + θN).
+
+Each of these holds only for some rules: see `Shortcuts`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
@@ -22,8 +25,9 @@ from torchtdhl.circuit.hidden import WEIGHT_GRID, FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import ACTIVATIONS
-from torchtdhl.engines.fused.bounds import DriveBounds
+from torchtdhl.engines.fused.bounds import DriveBounds, has_bounds
 from torchtdhl.engines.fused.layers import STRIP, TILE, Features, aligned_zeros, padded, tiled
+from torchtdhl.engines.fused.own.graph import Shortcuts
 from torchtdhl.settings.schema import Settings
 
 # These pass a drive above their threshold unchanged.
@@ -37,11 +41,29 @@ class Plan:
     linear: np.ndarray
     basis: np.ndarray
     floored: np.ndarray
+    # Units that never fire, under a rule that changes their weights all the same.
+    silent: np.ndarray
 
     @property
     def size(self) -> int:
         floor_tile = TILE * bool(len(self.floored))
-        return padded(len(self.nonlinear)) + padded(self.basis.shape[1]) + floor_tile
+        return (
+            padded(len(self.nonlinear))
+            + padded(self.basis.shape[1])
+            + floor_tile
+            + padded(len(self.silent))
+        )
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """The unit that each working row stands for, or −1."""
+        units = np.full(self.size, -1)
+        units[: len(self.nonlinear)], units[self._silent_rows] = self.nonlinear, self.silent
+        return units
+
+    @property
+    def _silent_rows(self) -> slice:
+        return slice(self.size - len(self.silent), self.size)
 
     @property
     def firing(self) -> np.ndarray:
@@ -58,6 +80,7 @@ class Plan:
         """The rows of `weight` [units, outputs] that the kernels work on."""
         working = aligned_zeros(self.size, weight.shape[1])
         weight.take(self.nonlinear, axis=0, out=working[: len(self.nonlinear)], mode="clip")
+        working[self._silent_rows] = weight.take(self.silent, axis=0)
         working[self._collapsed_rows] = self.basis.T @ weight.take(self.linear, axis=0)
         if len(self.floored):
             summed = weight.take(self.floored, axis=0).sum(axis=0, dtype=np.float64)
@@ -74,6 +97,7 @@ class Plan:
         """Carry what `working` has learned back into `weight`."""
         change = self.basis @ (working[self._collapsed_rows] - collapsed_before)
         weight[self.nonlinear] = working[: len(self.nonlinear)]
+        weight[self.silent] = working[self._silent_rows]
         weight[self.linear] = weight.take(self.linear, axis=0) + change
         if len(self.floored):
             weight[self.floored] = weight.take(self.floored, axis=0) + working[-TILE]
@@ -100,45 +124,44 @@ class Planner:
         settings: Settings,
         senses: Senses,
         weight: np.ndarray,
-        activation: Activation,
+        activation: nn.Module,
         alive: np.ndarray,
+        shortcuts: Shortcuts = Shortcuts.LINEAR,
     ) -> None:
         self._settings, self._senses = settings, senses
         self._weight = weight
-        self._activation = activation
-        self._alive = alive.astype(bool)
+        # Nothing is assumed of a user's activation, whose own kernel stands in for this one.
+        built_in = type(activation) is Activation
+        self._activation = known = (
+            activation if type(activation) is Activation else Activation("tanh")
+        )
+        self._alive, self._shortcuts = alive.astype(bool), shortcuts
         self._plans: dict[frozenset[int], Plan] = {}
         # A reservoir's units have a memory, so none can be dropped or collapsed.
-        feedforward = settings.model != "reservoir"
-        self.all_linear = activation.name == "linear" and feedforward
-        self._has_floor = activation.name == "phi_b" and activation.threshold != 0 and feedforward
-        # A bump's rates have no useful bound.
-        self._by_cue = activation.name in _RECTIFIERS and senses.bump is None and feedforward
+        feedforward = built_in and not settings.recurrent
+        self._collapses = feedforward and shortcuts == Shortcuts.LINEAR
+        self.all_linear = known.name == "linear" and self._collapses
+        self._has_floor = known.name == "phi_b" and known.threshold != 0 and self._collapses
+        self._by_cue = known.name in _RECTIFIERS and has_bounds(senses) and feedforward
 
     @classmethod
-    def of(cls, settings: Settings, agent: Agent, slot: int = 0) -> "Planner":
+    def of(
+        cls,
+        settings: Settings,
+        agent: Agent,
+        slot: int = 0,
+        shortcuts: Shortcuts = Shortcuts.LINEAR,
+    ) -> "Planner":
         senses, hidden, alive = agent.senses, agent.hidden, agent.hidden_alive[slot].numpy()
         if isinstance(hidden, Reservoir):
-            assert isinstance(hidden.activation, Activation)
-            return cls(
-                settings,
-                senses,
-                hidden.weight[slot].numpy(),
-                hidden.activation,
-                np.ones_like(alive),
-            )
-        if isinstance(hidden, FeedforwardLayer):
-            assert isinstance(hidden.activation, Activation)
-            assert hidden.gain == 1 or hidden.activation.name == "linear"
-            return cls(
-                settings,
-                senses,
-                hidden.weight[slot].numpy() * hidden.gain,
-                hidden.activation,
-                alive,
-            )
-        copies = hidden(torch.eye(settings.inputs)).numpy()
-        return cls(settings, senses, copies, Activation("linear"), alive)
+            weight, alive = hidden.weight[slot].numpy(), np.ones_like(alive)
+        elif isinstance(hidden, FeedforwardLayer):
+            # Only a linear layer has a gain.
+            weight = hidden.weight[slot].numpy() * hidden.gain
+        else:
+            weight = hidden(torch.eye(settings.inputs)).numpy()
+        activation = getattr(hidden, "activation", Activation("linear"))
+        return cls(settings, senses, weight, activation, alive, shortcuts)
 
     def plan(self, *cues: int) -> Plan:
         """For trials with these cues. Only an all-linear layer takes several."""
@@ -166,6 +189,9 @@ class Planner:
             slopes[lowest > activation.threshold] = 1
             if activation.name != "elu":
                 slopes[highest < activation.threshold] = activation.leak
+        if not self._collapses:
+            rests_on_a_floor = activation.name == "phi_b" and activation.threshold != 0
+            slopes[(slopes != 0) | rests_on_a_floor] = np.nan
         return np.where(self._alive, slopes, 0)
 
     def _make(self, cues: frozenset[int]) -> Plan:
@@ -174,6 +200,7 @@ class Planner:
         slopes = self._slopes(cue)
         nonlinear, linear = np.flatnonzero(np.isnan(slopes)), np.flatnonzero(np.abs(slopes) > 0)
         floored = np.flatnonzero(self._has_floor & self._alive & (slopes != 1))
+        silent = np.flatnonzero((slopes == 0) & (self._shortcuts == Shortcuts.NONE))
         matrix = self._weight.take(linear, axis=1) * slopes[linear]
         if cue is not None:
             # Units that fire about as often sit together, so fewer idle rows enter the cache.
@@ -195,7 +222,7 @@ class Planner:
             tiled(matrix @ basis),
             len(floored),
         )
-        return Plan(layer, nonlinear, linear, basis.astype(np.float32), floored)
+        return Plan(layer, nonlinear, linear, basis.astype(np.float32), floored, silent)
 
 
 def _orthonormal_basis(matrix: np.ndarray) -> np.ndarray:

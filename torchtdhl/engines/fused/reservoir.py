@@ -9,7 +9,13 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.activations import TANH, activate
 from torchtdhl.engines.fused.cells import ZERO, Neurons, integrate, neurons_of
 from torchtdhl.engines.fused.compile import kernel
-from torchtdhl.engines.fused.layers import Features, aligned_zeros, drive_nonlinear_units, padded
+from torchtdhl.engines.fused.layers import (
+    Features,
+    aligned_zeros,
+    apply_activation,
+    drive_nonlinear_units,
+    padded,
+)
 
 
 class Recurrence(NamedTuple):
@@ -32,11 +38,14 @@ def recurrence_of(agent: Agent, slot: int) -> Recurrence:
 
 
 @kernel
-def _emit(reservoir: Recurrence, kind: int, layer: Features, out: np.ndarray) -> None:
+def _emit(reservoir: Recurrence, layer: Features, outgoing: bool, out: np.ndarray) -> None:
     count = len(reservoir.alive)
     for unit in range(count):
         out[unit] = reservoir.neurons.potential[unit]
-    activate(out, count, kind, layer.threshold, layer.leak)
+    if outgoing:
+        activate(out, count, np.int64(TANH), layer.threshold, layer.leak)
+    else:
+        apply_activation(layer, count, out)
     for unit in range(count):
         out[unit] *= reservoir.alive[unit]
 
@@ -44,7 +53,7 @@ def _emit(reservoir: Recurrence, kind: int, layer: Features, out: np.ndarray) ->
 @kernel
 def send(reservoir: Recurrence, layer: Features) -> None:
     """outgoing = tanh(x)."""
-    _emit(reservoir, np.int64(TANH), layer, reservoir.outgoing)
+    _emit(reservoir, layer, np.bool_(True), reservoir.outgoing)
 
 
 @kernel
@@ -62,5 +71,5 @@ def step_reservoir(
     for unit in range(neurons.units):
         neurons.drive[unit] += reservoir.gain * reservoir.feedback[unit]
     integrate(neurons, noise)
-    _emit(reservoir, layer.activation, layer, out)
+    _emit(reservoir, layer, np.bool_(False), out)
     send(reservoir, layer)

@@ -1,0 +1,192 @@
+"""Kernels for the one-shot agent's coordinates, goal memory and navigation."""
+
+import math
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.goal_memory import ARRIVED_M, RECALLED_ABOVE, TABLE_ROWS
+from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.engines.fused.cells import ZERO, Inputs, Neurons, integrate, neurons_of
+from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.layers import aligned_zeros, dot, two_factor_rule
+from torchtdhl.engines.fused.plan import Plan
+from torchtdhl.settings.values import Association
+
+HEBBIAN, LMS, TABLE = range(len(get_args(Association)))
+# What a trial starts with at 0: x̂, the last position, whether there is one, and P̄.
+_ESTIMATE, _POSITION, _HAS_POSITION, _MEAN = 0, 2, 4, 5
+
+
+class Navigation(NamedTuple):
+    """Weights are [outputs, inputs]. Any other agent has one of these whose `goal` has no units."""
+
+    goal: Neurons
+    association: int = 0
+    share: np.float32 = ZERO
+    alpha: np.float32 = ZERO
+    trace_share: np.float32 = ZERO
+    coordinate_rate: np.float32 = ZERO
+    limit: np.float32 = ZERO
+    goal_step_size: np.float32 = ZERO
+    writes_table: bool = False
+    forgetting: np.float32 = ZERO
+    gain: np.float32 = ZERO
+    threshold: np.float32 = ZERO
+    coordinate_weight: np.ndarray = aligned_zeros(0, 0)
+    goal_weight: np.ndarray = aligned_zeros(0, 0)
+    directions: np.ndarray = aligned_zeros(0, 0)
+    trace: np.ndarray = aligned_zeros(0)
+    state: np.ndarray = aligned_zeros(0)
+    heading: np.ndarray = aligned_zeros(0)
+
+
+def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Navigation:
+    if not isinstance(agent, OneShotAgent):
+        return Navigation(neurons_of(None, 0, slot))
+    coordinates, memory, navigate = agent.coordinates, agent.goal_memory, agent.navigate
+    stored, plasticity = (
+        memory.weight[slot].numpy(),
+        float(agent.goal_memory_plasticity[slot]) * learning,
+    )
+    return Navigation(
+        neurons_of(memory.membrane, sum(agent.noise_sizes[:4]), slot),
+        get_args(Association).index(memory.association),
+        np.float32(agent.navigation_share),
+        np.float32(coordinates.alpha),
+        np.float32(coordinates.trace_share),
+        np.float32(
+            coordinates.learning_rate * float(agent.coordinates_plasticity[slot]) * learning
+        ),
+        np.float32(coordinates.limit),
+        np.float32(memory.step_size * plasticity),
+        plasticity != 0,
+        np.float32(memory.forgetting),
+        np.float32(navigate.gain),
+        np.float32(navigate.threshold),
+        coordinates.weight[slot].numpy().T.copy(),
+        (stored if memory.association == "table" else plan.gather(stored)).T.copy(),
+        navigate.directions.numpy().T.copy(),
+        aligned_zeros(coordinates.trace.shape[1]),
+        aligned_zeros(_MEAN + 1),
+        aligned_zeros(len(navigate.directions)),
+    )
+
+
+def save_navigation(own: Navigation, agent: Agent, slot: int, plan: Plan) -> None:
+    if isinstance(agent, OneShotAgent):
+        agent.coordinates.weight[slot].numpy()[:] = own.coordinate_weight.T
+        stored, working = agent.goal_memory.weight[slot].numpy(), own.goal_weight.T
+        if own.association == TABLE:
+            stored[:] = working
+        else:
+            plan.scatter(working, plan.collapsed(working), stored)
+
+
+@kernel
+def _step_coordinates(own: Navigation, rates: np.ndarray, trial: Any, learning: bool) -> None:
+    """`Coordinates.forward`."""
+    state, trace = own.state, own.trace
+    for cell in range(len(trace)):
+        trace[cell] += own.trace_share * (rates[cell] - trace[cell])
+    for axis in range(2):
+        weight, drive, place = own.coordinate_weight[axis], ZERO, trial.y if axis else trial.x
+        for cell in range(len(trace)):
+            drive += rates[cell] * weight[cell]
+        before = state[_ESTIMATE + axis]
+        state[_ESTIMATE + axis] = before + own.alpha * (drive - before)
+        moved = (place - state[_POSITION + axis]) * state[_HAS_POSITION]
+        change = own.coordinate_rate * (state[_ESTIMATE + axis] - before - moved) * learning
+        state[_POSITION + axis] = place
+        for cell in range(len(trace)):
+            weight[cell] = min(max(weight[cell] + trace[cell] * change, -own.limit), own.limit)
+    state[_HAS_POSITION] = 1
+
+
+@kernel
+def _target(own: Navigation, axis: int) -> Any:
+    return own.state[_ESTIMATE + axis] if axis < 2 else np.float32(1)
+
+
+@kernel
+def _associate(
+    own: Navigation, features: np.ndarray, rewarded: bool, learning: bool, noise: np.ndarray
+) -> None:
+    """`GoalMemory.forward`."""
+    goal, performance = own.goal, ZERO
+    for axis in range(3):
+        goal.drive[axis] = dot(features, own.goal_weight[axis])
+    integrate(goal, noise)
+    for axis in range(3):
+        goal.drive[axis] += goal.noise_scale * noise[goal.first_noise + axis]
+        performance -= (_target(own, axis) - goal.drive[axis]) ** 2
+    if rewarded:
+        own.state[_MEAN] += goal.alpha * (performance - own.state[_MEAN])
+    for axis in range(3 * learning):
+        change = -own.forgetting * goal.potential[axis]
+        if rewarded and own.association == LMS:
+            change = _target(own, axis) - goal.potential[axis]
+        elif rewarded:
+            change = (goal.drive[axis] - goal.potential[axis]) * (performance > own.state[_MEAN])
+        two_factor_rule(own.goal_weight[axis], features, own.goal_step_size * change)
+
+
+@kernel
+def _look_up(own: Navigation, cue: int, cue_gain: Any, rewarded: bool, learning: bool) -> None:
+    """`GoalMemory._look_up`. Every row but the cue's has the same share, `others`."""
+    table, goal = own.goal_weight, own.goal.potential
+    others = math.exp(-cue_gain * cue_gain * table[2, cue - 1]) if cue else 1.0
+    for axis in range(3):
+        summed = (1 - others) * table[axis, max(cue - 1, 0)]
+        for row in range(table.shape[1]):
+            summed += others * table[axis, row]
+        goal[axis] = summed / (others * (max(table.shape[1], TABLE_ROWS) - 1) + 1)
+    distance = math.hypot(goal[0] - _target(own, 0), goal[1] - _target(own, 1))
+    if learning and rewarded and own.writes_table and cue:
+        for axis in range(3):
+            table[axis, cue - 1] = _target(own, axis)
+    elif learning and goal[2] > RECALLED_ABOVE and distance < ARRIVED_M:
+        forget(own, cue)
+
+
+@kernel
+def forget(own: Navigation, cue: int) -> None:
+    if own.association == TABLE and own.writes_table and cue:
+        for axis in range(3):
+            own.goal_weight[axis, cue - 1] = 0
+
+
+@kernel
+def step_navigation(
+    own: Navigation,
+    inputs: Inputs,
+    features: np.ndarray,
+    trial: Any,
+    cue: int,
+    learning: bool,
+    noise: np.ndarray,
+    drive: np.ndarray,
+) -> None:
+    """`OneShotAgent._act`, up to the actor's drive, which comes in as h·W."""
+    _step_coordinates(own, inputs.rates, trial, learning)
+    if own.association == TABLE:
+        _look_up(own, cue, inputs.cue_gain, trial.reward > 0, learning)
+    else:
+        _associate(own, features, trial.reward > 0, learning, noise)
+    goal, heading, scale = own.goal.potential, own.heading, ZERO
+    if goal[2] > own.threshold:
+        east, north = goal[0] - _target(own, 0), goal[1] - _target(own, 1)
+        highest, summed = np.float32(-math.inf), ZERO
+        for unit in range(len(heading)):
+            heading[unit] = own.gain * (
+                east * own.directions[0, unit] + north * own.directions[1, unit]
+            )
+            highest = max(highest, heading[unit])
+        for unit in range(len(heading)):
+            heading[unit] = math.exp(max(heading[unit] - highest, np.float32(-60)))
+            summed += heading[unit]
+        scale = own.share / summed
+    for unit in range(len(heading)):
+        learned = (np.float32(1) - own.share) * drive[unit] if own.share < 1 else ZERO
+        drive[unit] = learned + scale * heading[unit]

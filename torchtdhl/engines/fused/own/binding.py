@@ -1,0 +1,110 @@
+"""A module's generated kernel with the memory that it works on, for one agent and one leg."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchtdhl.circuit.activation import Activation
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.rules import is_built_in
+from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
+from torchtdhl.engines.fused.own.generate import (
+    ARRAYS,
+    BY_ACTION,
+    BY_SYNAPSE,
+    BY_UNIT,
+    RESERVED,
+    SCALAR,
+    address_of,
+    slots_of,
+)
+from torchtdhl.engines.fused.own.graph import ACTION, UNIT, Graph, Node, Shortcuts
+from torchtdhl.engines.fused.own.trace import AGENT, trace
+from torchtdhl.engines.fused.plan import from_strips, to_strips
+
+
+def own_parts(agent: Agent) -> dict[str, nn.Module]:
+    """Those that the engine has no kernel for."""
+    parts = {name: getattr(agent, name) for name in ("actor_rule", "critic_rule")}
+    parts = {name: rule for name, rule in parts.items() if not is_built_in(rule)}
+    activation = getattr(agent.hidden, "activation", None)
+    if activation is not None and type(activation) is not Activation:
+        parts["activation"] = activation
+    return parts
+
+
+class Binding:
+    def __init__(self, part: str, module: nn.Module, agent: Agent, slot: int) -> None:
+        agents, units, self._actions = agent.actor.weight.shape
+        self.graph: Graph = trace(part, module, agents, units, self._actions)
+        self.shortcuts = Shortcuts.LINEAR if part == "activation" else self.graph.shortcuts()
+        self._module, self._slot, self._slots = module, slot, slots_of(self.graph)
+        self._address = address_of(self.graph)
+
+    def load(self, units: np.ndarray) -> Generated:
+        """`units` has the unit that each working row stands for, or −1."""
+        strips, real = padded(self._actions, STRIP) // STRIP, units >= 0
+        shapes = {
+            SCALAR: (),
+            BY_UNIT: (len(units),),
+            BY_ACTION: (strips * STRIP,),
+            BY_SYNAPSE: (strips, len(units), STRIP),
+        }
+        self._units, self._arrays = units, {}
+        for level, shape in shapes.items():
+            array = self._arrays[level] = aligned_zeros(
+                RESERVED[level] + len(self._slots[level]), *shape
+            )
+            for index, node in enumerate(self._slots[level], RESERVED[level]):
+                if node.role == "state":
+                    continue
+                values = np.asarray(self._values(node), dtype=np.float32)
+                values = values[units] if UNIT in level else values
+                if level == BY_ACTION:
+                    array[index, : self._actions] = values
+                else:
+                    array[index] = to_strips(values) if level == BY_SYNAPSE else values
+        # The rows of a linear rule's collapsed layer stand for no one unit, and padding stays 0.
+        linear_rule = self.shortcuts == Shortcuts.LINEAR and self.graph.subject.name == "weight"
+        self._arrays[BY_UNIT][0] = real | linear_rule
+        self.begin_trial()
+        flat = (self._arrays[level].ravel() for level in ARRAYS)
+        return Generated(self._address, len(units), strips, self._has_state, *flat)
+
+    @property
+    def _has_state(self) -> bool:
+        return len(self.graph.updates) > 1
+
+    def begin_trial(self) -> None:
+        self._arrays[BY_UNIT][1] = (self._units >= 0) & (self.shortcuts == Shortcuts.NONE)
+        for array, index, _ in self._with_role("state"):
+            array[index] = 0
+
+    def save(self) -> None:
+        """Carry the plastic buffers back into the module."""
+        real = self._units >= 0
+        for array, index, node in self._with_role("plastic"):
+            target, values = self._values(node), array[index]
+            if node.varies == BY_SYNAPSE:
+                values = from_strips(values, self._actions)
+            if UNIT in node.varies:
+                target[self._units[real]] = values[real]
+            else:
+                target[...] = values[: self._actions] if node.varies else values
+
+    def _with_role(self, role: str) -> list[tuple[np.ndarray, int, Node]]:
+        return [
+            (self._arrays[level], index, node)
+            for level in ARRAYS
+            for index, node in enumerate(self._slots[level], RESERVED[level])
+            if node.role == role
+        ]
+
+    def _values(self, node: Node) -> np.ndarray:
+        """This agent's, as a view of [units, actions] or of as many of those axes as it has."""
+        if not isinstance(node.values, torch.Tensor):
+            return np.array(node.values)
+        values = self._module.get_buffer(node.name) if node.role else node.values
+        chosen = {AGENT: self._slot, None: 0}
+        view = values.numpy()[(*(chosen.get(axis, slice(None)) for axis in node.axes), ...)]
+        return view.T if [a for a in node.axes if a not in chosen] == [ACTION, UNIT] else view

@@ -1,0 +1,109 @@
+"""Decide whether an agent's own modules compile, by trying the generated code beside them."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.identity import changed_state, python_state
+from torchtdhl.circuit.rules import apply_rule
+from torchtdhl.engines.fused.layers import (
+    STRIP,
+    aligned_zeros,
+    padded,
+    run_generated,
+)
+from torchtdhl.engines.fused.own.binding import Binding, own_parts
+from torchtdhl.engines.fused.own.graph import UncompilableError
+from torchtdhl.engines.fused.own.trace import arguments_of
+from torchtdhl.engines.fused.plan import from_strips, to_strips
+from torchtdhl.errors import first_line
+from torchtdhl.population import buffers_by_role
+from torchtdhl.torch_state import GlobalDraws
+
+# The sizes of the arguments in each step, and the share of the change that is made.
+_STEPS = ((1.0, 1.0), (4.0, 0.5), (0.01, 1.0), (1.0, 0.0), (1.0, 1.0))
+_TOLERANCE, _ROUNDING = 1e-3, 1e-6
+# Rounding can tip a rare element over a threshold.
+_MOST_WRONG = 1e-3
+
+
+def obstacle(agent: Agent) -> str | None:
+    for part, module in own_parts(agent).items():
+        lead = f"your {part}, {type(module).__name__},"
+        try:
+            with GlobalDraws(0):
+                _compare(part, module, agent)
+        except UncompilableError as error:
+            return f"{lead} cannot be compiled, as it {error}."
+        except Exception as error:
+            return f"{lead} cannot be compiled ({first_line(error)})."
+    return None
+
+
+@torch.no_grad()
+def _compare(part: str, module: nn.Module, agent: Agent) -> None:
+    (agents, units, actions), ours = agent.actor.weight.shape, copy.deepcopy(module)
+    binding, theirs = Binding(part, ours, agent, slot=-1), copy.deepcopy(module)
+    rows = np.arange(padded(units))
+    generated = binding.load(np.where(rows < units, rows, -1))
+    generator, before = torch.Generator().manual_seed(0), python_state(theirs)
+    for scale, share in _STEPS:
+        arguments = arguments_of(part, agents, units, actions)
+        for name, values in arguments.items():
+            values.normal_(generator=generator).mul_(scale)
+            if name in ("pre", "post"):
+                values.relu_()
+        # From tiny weights, a tiny change is not lost in rounding.
+        subject = next(iter(arguments.values())).mul_(
+            1 if share < 1 or part == "activation" else 1e-5
+        )
+        start = subject[-1].clone()
+        found = _run(generated, arguments, share, units)
+        if part == "activation":
+            _require_close(found, theirs(subject)[-1], torch.zeros(units))
+        else:
+            weight, *rates, td_error = arguments.values()
+            apply_rule(theirs, torch.full((agents,), share), td_error, weight, *rates)
+            _require_close(found, weight[-1], start)
+        if change := changed_state(before, theirs):
+            raise UncompilableError(f"has Python state: {change.removesuffix('.')}")
+    binding.save()
+    for name, expected in buffers_by_role(theirs, "plastic").items():
+        _require_close(ours.get_buffer(name)[-1], expected[-1], module.get_buffer(name)[-1])
+
+
+def _run(generated: tuple, arguments: dict[str, Tensor], share: float, units: int) -> Tensor:
+    def last_agents(values: Tensor, size: int) -> np.ndarray:
+        wide = aligned_zeros(size, *values.shape[2:])
+        wide[: values.shape[1]] = values[-1].numpy()
+        return wide
+
+    none, size = torch.zeros(1, 1), padded(units)
+    subject = last_agents(next(iter(arguments.values())), size)
+    pre, post = (arguments.get(name, none) for name in ("pre", "post"))
+    columns = padded(post.shape[1], STRIP)
+    working = to_strips(subject) if subject.ndim == 2 else subject
+    td_error = float(arguments.get("td_error", none)[-1])
+    rates = last_agents(pre, size), last_agents(post, columns), aligned_zeros(size)
+    run_generated(
+        generated,
+        working.ravel(),
+        *rates,
+        aligned_zeros(columns),
+        np.float32(td_error),
+        np.float32(share),
+    )
+    result = from_strips(working, post.shape[1]) if subject.ndim == 2 else working
+    return torch.from_numpy(result[:units])
+
+
+def _require_close(found: Tensor, expected: Tensor, start: Tensor) -> None:
+    found, expected, start = (own.double() for own in (found, expected, start))
+    change = (expected - start).abs().nan_to_num(0, 0, 0)
+    allowed = _TOLERANCE * (change + change.mean()) + _ROUNDING * start.abs()
+    close = ((found - expected).abs() <= allowed) | (~found.isfinite() & ~expected.isfinite())
+    if (~close).double().mean() > _MOST_WRONG:
+        raise UncompilableError("gives other numbers than its generated code")
