@@ -125,7 +125,8 @@ def one_shot(_: str) -> Rows:
 
 
 def _times(timing: Timing, reference: float) -> str:
-    return f"{timing.microseconds / reference:.2f}× ({timing.microseconds:.1f} µs against {reference:.1f})"
+    cost = timing.microseconds
+    return f"{cost / reference:.2f}× ({cost:.1f} µs against {reference:.1f})"
 
 
 def width(_: str) -> Rows:

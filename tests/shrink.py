@@ -10,7 +10,14 @@ from torchtdhl.settings.resolve import resolve
 
 def tiny(settings, *arguments, **options):
     stages = tuple(
-        replace(s, sessions=2, probes=(2,) * bool(s.probes), goals=s.goals[:3], repeats=1)
+        replace(
+            s,
+            sessions=2,
+            probes=(2,) * bool(s.probes),
+            record=(1,) * bool(s.record),
+            goals=s.goals[:3],
+            repeats=1,
+        )
         for s in settings.stages
     )
     sizes = {

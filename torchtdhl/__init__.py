@@ -13,6 +13,9 @@ from torchtdhl.errors import InputError, Interrupted, StorageError
 if TYPE_CHECKING:
     from torchtdhl.circuit.custom import BuildContext
     from torchtdhl.experiments.doctor import doctor
+    from torchtdhl.experiments.export import export
+    from torchtdhl.experiments.measure import compare, measure
+    from torchtdhl.experiments.replay import replay
     from torchtdhl.experiments.resume import resume
     from torchtdhl.experiments.sweep import Sweep, sweep
     from torchtdhl.experiments.train import train
@@ -25,6 +28,10 @@ _HOMES = {
     "PopulationModule": "population",
     "Run": "storage.run",
     "Sweep": "experiments.sweep",
+    "compare": "experiments.measure",
+    "export": "experiments.export",
+    "measure": "experiments.measure",
+    "replay": "experiments.replay",
     "doctor": "experiments.doctor",
     "load": "storage.run",
     "resume": "experiments.resume",
@@ -41,8 +48,12 @@ __all__ = [
     "StorageError",
     "Sweep",
     "__version__",
+    "compare",
     "doctor",
+    "export",
     "load",
+    "measure",
+    "replay",
     "resume",
     "sweep",
     "train",

@@ -12,12 +12,12 @@ import tomli_w
 
 from torchtdhl._version import __version__
 from torchtdhl.errors import InputError
-from torchtdhl.records import POSITION, TD_ERROR, VALUE
+from torchtdhl.records import POSITION, REWARD, TD_ERROR, VALUE
 from torchtdhl.settings.validation import as_options
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import PathLike, new_folder
-from torchtdhl.storage.run import Run, probe_trials
+from torchtdhl.storage.run import Run, stored_trials
 
 try:
     import h5py
@@ -105,24 +105,23 @@ def _agent_file(run: Run, agent: int, trials: pd.DataFrame, created: datetime) -
         ),
         trials=TimeIntervals(name="trials", description="Every trial, in order.", columns=columns),
     )
-    if probes := list(probe_trials(run, agent=agent)):
-        steps = np.concatenate([own for _, own in probes])
-        counts = np.concatenate(
-            [starts[row.row] + np.arange(1, len(own) + 1) for row, own in probes]
-        )
+    if kept := list(stored_trials(run, agent=agent)):
+        steps = np.concatenate([own for _, own in kept])
+        counts = np.concatenate([starts[row.row] + np.arange(1, len(own) + 1) for row, own in kept])
         position = SpatialSeries(
             name="position",
-            description="Simulated position after each step of the probe trials.",
+            description="Simulated position after each step of the probes and recorded trials.",
             data=steps[:, POSITION],
             timestamps=counts * settings.dt,
             reference_frame="The arena's centre, with x to the east and y to the north.",
             unit="meters",
         )
-        behaviour = file.create_processing_module("behavior", "Simulated probe trials.")
+        behaviour = file.create_processing_module("behavior", "Simulated trials.")
         behaviour.add(Position(spatial_series=position))
         for name, column, unit, meaning in (
             ("value", VALUE, "a.u.", "The simulated critic's rate."),
             ("td_error", TD_ERROR, "1/s", "The simulated TD error."),
+            ("reward", REWARD, "1/s", "The simulated reward rate."),
         ):
             series = {"name": name, "unit": unit, "description": meaning, "timestamps": position}
             behaviour.add(TimeSeries(data=steps[:, column], **series))

@@ -9,6 +9,7 @@ from tyro.conf import Positional
 
 import torchtdhl
 from torchtdhl.cli.flags import flag, given_options, setting_flags
+from torchtdhl.cli.track_commands import Compare, Measure, Replay
 from torchtdhl.settings.presets import TASK_FILES
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION, SETTINGS
@@ -136,15 +137,14 @@ class Reproduce:
 
 @dataclass(kw_only=True)
 class Export:
-    """Write a run as NWB files, one per agent."""
+    """Write a run's trials and steps as NWB, CSV or Parquet."""
 
     folder: Annotated[Positional[str], flag("a run folder", "DIR")]
-    out: Annotated[str | None, flag("a new folder (default: the run's nwb/)", "DIR")] = None
+    format: Annotated[str, flag("nwb, csv or parquet (default: nwb)", "NAME")] = "nwb"
+    out: Annotated[str | None, flag("a new folder (default: one inside the run's)", "DIR")] = None
 
     def run(self) -> int:
-        from torchtdhl.nwb import export
-
-        paths = export(torchtdhl.load(self.folder), self.out)
+        paths = torchtdhl.export(self.folder, self.out, self.format)
         print(f"Wrote {counted(len(paths), 'file')} in {paths[0].parent}")
         return 0
 
@@ -164,6 +164,9 @@ COMMANDS: dict[str, Any] = {
     "sweep": Sweep,
     "reproduce": Reproduce,
     "export": Export,
+    "measure": Measure,
+    "compare": Compare,
+    "replay": Replay,
     "doctor": Doctor,
 }
 

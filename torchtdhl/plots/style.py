@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from torchtdhl.analysis.path_measures import QUADRANTS
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.run import Run
 from torchtdhl.text import for_figure
@@ -25,6 +26,14 @@ LABELS = {
     "rewarded": "Trials rewarded (%)",
     "mean_abs_td_error": "Mean |TD error| (1/s)",
     "path_length_m": "Path length (m)",
+    "reached": "Goal reached (%)",
+    "speed_m_per_s": "Speed (m/s)",
+    "path_efficiency": "Path efficiency (%)",
+    **{f"quadrant_{name}_s": f"Time in the {name} quadrant (s)" for name in QUADRANTS},
+    "crossings": "Platform crossings",
+    "mean_distance_m": "Mean distance to the goal (m)",
+    "near_wall_s": "Time near the wall (s)",
+    "heading_error_deg": "Initial heading error (°)",
     "share": "Choices (%)",
     "time_at_goal_s": "Time at goal (s)",
     "time_at_goal_share": "Time at goal (%)",

@@ -27,7 +27,7 @@ def read_toml(path: Path, max_bytes: int = MAX_FILE_BYTES) -> dict[str, Any]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes / 1e6:g} MB for settings.")
-    lines = re.split(r"\r+\n|\r|\n", _decode(raw).rstrip("\x1a\0"))
+    lines = re.split(r"\r+\n|\r|\n", decode(raw).rstrip("\x1a\0"))
     try:
         table = tomllib.loads("\n".join(lines) + "\n")
     except RecursionError:
@@ -41,7 +41,7 @@ def read_toml(path: Path, max_bytes: int = MAX_FILE_BYTES) -> dict[str, Any]:
     return table
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace").lstrip("\ufeff")

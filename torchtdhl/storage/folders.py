@@ -8,6 +8,7 @@ from pathlib import Path
 
 from torchtdhl.errors import InputError
 from torchtdhl.storage.disk import check_unused, writing
+from torchtdhl.storage.tables import check_parquet
 from torchtdhl.text import for_file_name
 
 PathLike = str | os.PathLike[str]
@@ -40,3 +41,14 @@ def claim(dated: Path) -> Path:
                 folder.mkdir()
                 break
     return folder
+
+
+def new_file(out: PathLike, *suffixes: str) -> Path:
+    path = as_folder(out)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"out = {str(out)!r}: should end in {' or '.join(suffixes)}.")
+    if os.path.lexists(path):
+        raise InputError(f"out = {str(out)!r} exists already, and is never overwritten.")
+    if path.suffix.lower() == ".parquet":
+        check_parquet()
+    return path

@@ -1,11 +1,13 @@
 """The trials table, and CSV files."""
 
 from collections.abc import Mapping
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from torchtdhl.errors import InputError
 from torchtdhl.records import TrialRow
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically
@@ -43,3 +45,15 @@ def read_trials(path: Path) -> pd.DataFrame:
     if not table.columns.isin(TrialRow._field_defaults).any():
         table = table.assign(**TrialRow._field_defaults)
     return table[["agent", *TrialRow._fields]]
+
+
+def check_parquet() -> None:
+    if find_spec("pyarrow") is None:
+        raise InputError("Parquet needs pyarrow: install torchtdhl with its parquet extra.")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    if path.suffix.lower() == ".parquet":
+        write_atomically(path, table.to_parquet(index=False))
+    else:
+        write_csv(path, table)

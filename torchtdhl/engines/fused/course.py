@@ -102,7 +102,8 @@ class Course:
         navigation = navigation_of(self._agent, self._slot, plan, learning)
         circuit = (self._inputs, layer, self.reservoir, self._heads, synapses, navigation)
         loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
-        recurrent, leg = self.reservoir.neurons.units > 0, []
+        recurrent = self.reservoir.neurons.units > 0
+        leg: list[np.ndarray] = []
         for trial in trials:
             for own in self._own.values() if leg else ():
                 own.begin_trial()

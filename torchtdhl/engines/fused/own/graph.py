@@ -29,8 +29,12 @@ class Node:
     role: str = ""
 
 
-def apply(op: str, *operands: "Node | float") -> Node:
-    nodes = tuple(x if isinstance(x, Node) else Node("stored", values=float(x)) for x in operands)
+def as_node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else Node("stored", values=float(value))
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    nodes = tuple(map(as_node, operands))
     return Node(op, nodes, frozenset().union(*(node.varies for node in nodes)))
 
 

@@ -99,7 +99,11 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("zero", "zeros_like"), lambda *_, **__: 0),
     "ones_like": lambda *_, **__: 1,
 }
-ON_TRUTH_VALUES = {"bitwise_not": _not, "bitwise_and": _both, "bitwise_or": _either}
+ON_TRUTH_VALUES: dict[str, Callable[..., Any]] = {
+    "bitwise_not": _not,
+    "bitwise_and": _both,
+    "bitwise_or": _either,
+}
 # Matrix products are elementwise if they sum over one term.
 OUTER_PRODUCTS: dict[str, Callable[..., Any]] = {"bmm": _times, "baddbmm": _outer_sum}
 CONSTANTS = ("scalar_tensor", "zeros", "ones", "full", "new_zeros", "new_ones", "new_full")

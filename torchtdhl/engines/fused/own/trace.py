@@ -22,11 +22,13 @@ from torchtdhl.engines.fused.own.graph import (
     Node,
     UncompilableError,
     apply,
+    as_node,
 )
 from torchtdhl.population import ROLES, buffers_by_role
 
 AGENT = "agent"
-_ARGUMENTS = {
+_TESTS = ("lt", "le", "gt", "ge", "eq", "ne")
+_ARGUMENTS: dict[str, dict[str, tuple[str, ...]]] = {
     "activation": {"drive": (UNIT,)},
     "critic_rule": {"weight": (UNIT,), "pre": (UNIT,), "td_error": ()},
     "actor_rule": {"weight": (UNIT, ACTION), "pre": (UNIT,), "post": (ACTION,), "td_error": ()},
@@ -61,8 +63,7 @@ class _Tracer(TorchDispatchMode):
         self._depth = 0
 
     def hold(self, tensor: Tensor, axes: Axes, node: Node | float) -> None:
-        node = node if isinstance(node, Node) else apply("add", node, 0).operands[0]
-        self._memory[_address(tensor)] = _Memory(tensor, axes, node)
+        self._memory[_address(tensor)] = _Memory(tensor, axes, as_node(node))
 
     def store(self, tensor: Tensor, name: str = "", role: str = "") -> Node:
         """A buffer or a constant. Its dimensions are told apart by their sizes."""
@@ -160,9 +161,6 @@ class _Tracer(TorchDispatchMode):
             raise UncompilableError
         self.hold(result, axes, node)
         return result
-
-
-_TESTS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
 def _joined(operands: list[Axes]) -> Axes:

@@ -1,0 +1,115 @@
+"""Animals' and agents' trials in one form: a path, its task's goals, and who it was."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchtdhl.analysis.maps import session_goals, whole_path
+from torchtdhl.analysis.path_measures import MEASURES, entries, measure_path
+from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
+from torchtdhl.settings.validation import stage_named
+from torchtdhl.storage.run import Run, stored_trials
+from torchtdhl.tracks.track import Track
+from torchtdhl.world.protocol import Target, place_goals
+
+LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")
+
+
+@dataclass(frozen=True)
+class TrialPath:
+    """`settings` are those in the stage. An agent's trial that was not recorded has no `track`."""
+
+    labels: dict[str, Any]
+    settings: Settings
+    goals: tuple[Target, ...]
+    track: Track | None
+    # What a run itself knows of the trial.
+    known: dict[str, float] | None = None
+
+    @property
+    def stage(self) -> Stage:
+        return stage_named(self.settings, self.labels["stage"])
+
+    def row(self) -> dict[str, Any]:
+        measures, track = dict.fromkeys((*MEASURES, "lost_share"), math.nan), self.track
+        if track is not None:
+            goals, between = [goal.position for goal in self.goals], self.known is None
+            measures = measure_path(
+                self.settings,
+                track.time,
+                track.position,
+                goals,
+                bool(self.labels["probe"]),
+                between or self.settings.whole_move,
+            ) | {"lost_share": track.lost_share}
+        return {name: self.labels.get(name) for name in LABELS} | measures | (self.known or {})
+
+    def arrival(self, between: bool = True) -> tuple[float, Target] | None:
+        """When the animal first enters a goal, on the track's clock, and which."""
+        assert self.track is not None
+        time, position = self.track.time, self.track.position
+        entered = (
+            (entries(self.settings, time, position, g.position, between), g) for g in self.goals
+        )
+        return min(((float(times[0]), goal) for times, goal in entered if len(times)), default=None)
+
+
+def animal_path(track: Track, task: Settings) -> TrialPath:
+    """What the sheet does not say is the task's first stage, and that stage's only cue."""
+    given = track.labels
+    stage = stage_named(task, given.get("stage", task.stages[0].name))
+    settings, cue = task.in_stage(stage), given.get("cue", stage.cues[0])
+    placed = "goal_x" in given and "goal_y" in given
+    if cue not in stage.cues or ("cue" not in given and len(stage.cues) > 1 and not placed):
+        raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
+    goals = [own for own in place_goals(settings, 0, stage, 1) if own.cue == cue]
+    goals = [own for own in goals if own.scored] or goals
+    if placed:
+        reward = goals[0].reward if goals else settings.reward
+        goals = [Target(1, cue, (given["goal_x"], given["goal_y"]), True, reward, reward)]
+    elif any(own.draw for own in stage.goals if own.cue == cue):
+        raise InputError("its goal is drawn, so the sheet should give goal_x and goal_y.")
+    probe = int(bool(given.get("probe", given.get("session") in stage.probes)))
+    labels = given | {"source": track.source, "stage": stage.name, "cue": cue, "probe": probe}
+    return TrialPath(labels, settings, tuple(goals), track)
+
+
+def agent_paths(run: Run) -> Iterator[TrialPath]:
+    """Every trial. A path ends on arrival, and leaves out being carried there by a guide."""
+    in_stage = {stage.name: run.settings.in_stage(stage) for stage in run.settings.stages}
+    for agent, trials in run.trials.groupby("agent"):
+        stored = {trial.Index: steps for trial, steps in stored_trials(run, agent=agent)}
+        for trial in trials.itertuples():
+            labels = {name: getattr(trial, name) for name in LABELS[3:]}
+            labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": run.path.name}
+            known = {}
+            if not trial.probe:
+                unknown = math.isnan(trial.guided)
+                reached = trial.rewarded if unknown else trial.goal > 0 and not trial.guided
+                known = {"reached": float(reached), "latency_s": trial.latency_s}
+                known["duration_s"] = (
+                    trial.duration_s if math.isnan(trial.latency_s) else trial.latency_s
+                )
+            path = TrialPath(labels, in_stage[trial.stage], (), None, known)
+            if trial.Index not in stored:
+                length, seconds = trial.path_length_m, known.get("duration_s", trial.duration_s)
+                known |= {"path_length_m": length, "speed_m_per_s": length / seconds}
+                yield path
+                continue
+            steps = round(known.get("duration_s", trial.duration_s) / run.settings.dt)
+            position = whole_path(trial, stored[trial.Index][:steps])
+            if trial.guided == 1:
+                position[-1] = position[-2]
+            track = Track(str(run.path), np.arange(len(position)) * run.settings.dt, position)
+            cued = [
+                g
+                for g in session_goals(run, trial.stage, trial.session, agent)
+                if g.cue == trial.cue
+            ]
+            goals = [goal for goal in cued if goal.scored] or cued
+            yield replace(path, goals=tuple(goals), track=track)

@@ -1,0 +1,93 @@
+"""The subcommands that read animals' tracks."""
+
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
+
+from tyro.conf import FlagCreatePairsOff, Positional
+
+import torchtdhl
+from torchtdhl.cli.flags import flag, given_options, setting_flags
+from torchtdhl.settings.schema import EXECUTION, SETTINGS
+from torchtdhl.text import counted
+
+_UNUSED = ("task", "agents", "engine", "tf32", "tensorboard", "figures", *EXECUTION)
+ModelSettings: Any = setting_flags(name for name in SETTINGS if name not in _UNUSED)
+Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
+
+
+@dataclass(kw_only=True)
+class _Tracks:
+    files: Annotated[
+        Positional[tuple[str, ...]], flag("tracks, folders of them, or runs", "FILE [FILE ...]")
+    ]
+    task: Annotated[str | None, flag("the task that gives the tracks' arena and goals", "TASK")] = (
+        None
+    )
+    sheet: Annotated[
+        str | None, flag("a table of each file's animal, session and so on", "FILE")
+    ] = None
+    unit: Annotated[str | None, flag("m, cm or mm (default: the file's own, or m)", "UNIT")] = None
+    scale: Annotated[str | None, flag("metres per pixel, in place of a unit", "N")] = None
+    origin: Annotated[tuple[str, str], flag("the arena's centre in the file's numbers", "X Y")] = (
+        "0",
+        "0",
+    )
+    flip_y: Annotated[FlagCreatePairsOff[bool], flag("y runs down, as in a video")] = False
+    frame_rate: Annotated[str | None, flag("frames per second, for files without times", "N")] = (
+        None
+    )
+    body_part: Annotated[str | None, flag("DeepLabCut's body part, or NWB's series", "NAME")] = None
+    likelihood: Annotated[
+        str | None, flag("DeepLabCut's lowest that counts (default: 0.6)", "N")
+    ] = None
+    quiet: Annotated[FlagCreatePairsOff[bool], flag("print only warnings and errors")] = False
+
+    def _call(self, function: Any, **more: Any) -> Any:
+        options = {own.name: getattr(self, own.name) for own in fields(_Tracks)}
+        return function(options.pop("files"), **options, **more)
+
+    def _report(self, table: Any, out: str) -> int:
+        failures = len(table.attrs["failures"])
+        if not self.quiet:
+            left_out = f", leaving out {counted(failures, 'file')}" * bool(failures)
+            print(f"Wrote {counted(len(table), 'row')} to {out}{left_out}.")
+        return int(bool(failures))
+
+
+@dataclass(kw_only=True)
+class Measure(_Tracks):
+    """Write a row of measures for each trial of animals' tracks and agents' runs."""
+
+    out: Table = "measures.csv"
+
+    def run(self) -> int:
+        return self._report(self._call(torchtdhl.measure, out=self.out), self.out)
+
+
+@dataclass(kw_only=True)
+class Compare(_Tracks):
+    """Draw animals' and agents' learning curves, paths and occupancy together."""
+
+    measure: Annotated[str, flag("what the curves show (default: latency_s)", "NAME")] = "latency_s"
+    out: Annotated[str, flag("a new .png or .pdf file", "FILE")] = "comparison.png"
+
+    def run(self) -> int:
+        self._call(torchtdhl.compare, measure=self.measure, out=self.out)
+        if not self.quiet:
+            print(f"Wrote {self.out}.")
+        return 0
+
+
+@dataclass(kw_only=True)
+class Replay(_Tracks):
+    """Lead an agent along each animal's paths, and write its value and TD error."""
+
+    agent: Annotated[int, flag("whose fixed weights to take (default: 0)", "N")] = 0
+    out: Table = "replay.csv"
+    settings: ModelSettings
+
+    def run(self) -> int:
+        options = given_options(self.settings)
+        return self._report(
+            self._call(torchtdhl.replay, agent=self.agent, out=self.out, **options), self.out
+        )

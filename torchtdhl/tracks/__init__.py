@@ -1,0 +1,1 @@
+"""Animals' paths, from the files that labs keep them in."""
