@@ -59,9 +59,9 @@ def test_an_agents_own_paths_give_back_its_td_error(options, tmp_path):
     table = table[table["time_s"] > 50]
     np.testing.assert_allclose(table["time_s"] - 50, steps["time_s"], atol=1e-6)
     np.testing.assert_allclose(table["reward"], steps["reward"], atol=1e-5)
-    # The critic's noise is about 0.0005 in value, and so 0.007 in δ.
-    assert np.abs(table["td_error"].to_numpy() - steps["td_error"]).max() < 0.05
-    assert np.abs(table["value"].to_numpy() - steps["value"]).max() < 0.01
+    # With the same labels the critic's noise is the same too.
+    assert np.abs(table["td_error"].to_numpy() - steps["td_error"]).max() < 0.005
+    assert np.abs(table["value"].to_numpy() - steps["value"]).max() < 0.001
     assert steps["value"].max() > 0.05
 
 

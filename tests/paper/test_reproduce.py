@@ -1,3 +1,4 @@
+import math
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,9 +15,12 @@ from torchtdhl.paper.reproduce import reproduce
 from torchtdhl.paper.verdicts import (
     AGREES,
     DIFFERS,
-    TOO_FEW,
+    UNDECIDED,
+    Claim,
+    Estimate,
     difference,
     mean_of,
+    near,
     overall,
 )
 from torchtdhl.settings.resolve import resolve
@@ -58,8 +62,8 @@ def test_intervals():
     [
         ([12.9, 13, 13.1], AGREES),
         ([29, 30, 31], DIFFERS),
-        ([5, 13, 21], TOO_FEW),
-        ([13, 13], TOO_FEW),
+        ([5, 13, 21], UNDECIDED),
+        ([13, 13], UNDECIDED),
     ],
 )
 def test_a_verdict_follows_the_data(durations, verdict):
@@ -141,3 +145,14 @@ def test_bad_requests_write_nothing(tmp_path):
 def test_the_bump_holds_unless_the_distractor_is_overwhelming():
     assert distract(0, 1, runs=3).held.mean() > 0.8
     assert distract(5, 5, runs=3).held.mean() < 0.2
+
+
+def test_ties_and_the_papers_spread_widen_an_interval():
+    claim = Claim("5", "", "", "", near(16, 0.5), None, step=1)
+    tie = Estimate(16, 16, 16, 4)
+    assert claim.widened(tie).low == pytest.approx(16 - (1 - 0.025**0.25))
+    assert claim.band.judge(claim.widened(tie)) == UNDECIDED
+    assert claim.agents_needed(tie) == 6
+    vague = Claim("5", "", "", "", near(16, 0.5), None, paper_sd=2)
+    assert vague.widened(Estimate(16, 15.7, 16.3, 40)).high == pytest.approx(16.706, abs=0.001)
+    assert math.isnan(vague.agents_needed(Estimate(16, 15.7, 16.3, 40)))

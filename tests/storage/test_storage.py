@@ -127,6 +127,17 @@ def test_a_run_of_format_1_opens_whole():
     assert analysis.record_probe(run, 1).activity["hidden"].shape == (10, 16)
 
 
+def test_a_run_of_format_2_opens_whole():
+    run = torchtdhl.load(DATA / "format-2" / "run")
+    assert run.finished
+    assert len(run.trials) == run.settings.trials_per_agent
+    assert run.trials["path_length_m"].notna().all()
+    assert run.settings.rate_maps.rates.shape == (4, 3, 3)
+    recorded = run.trials.query("stage == 'choose' and session == 1")
+    assert len(run.steps(0, "choose", 1)) == recorded["steps"].sum()
+    assert run.agent(0, "choose").goal_memory.weight.any()
+
+
 def test_a_stopped_sweep_of_format_1_resumes(tmp_path):
     result = torchtdhl.resume(
         shutil.copytree(DATA / "format-1" / "sweep", tmp_path / "sweep"), quiet=True

@@ -135,6 +135,7 @@ CLEAN = text([["time", "x", "y"], *ROWS])
         (CLEAN.replace("time,x,y", "time,x,y,X"), {}, "2 columns named x"),
         (CLEAN + text(ROWS), {}, "times should rise"),
         ("a,b\n1,2\n", {}, "names the columns"),
+        (CLEAN.replace("0.5,", ",", 1), {}, "sample 2 has no time"),
         ("", {}, "empty"),
         ("PK\3\4", {}, "not a workbook"),
         (CLEAN, {"unit": "inch"}, "unit = 'inch'"),

@@ -1,17 +1,18 @@
 """What a one-shot agent has learned: its coordinates, and the goals that it recalls."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import nn
 
-from torchtdhl.analysis.activity import record_probe
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
 from torchtdhl.storage.run import Run
 from torchtdhl.torch_state import standard_arithmetic
 
-_BINS, _RECALL_S = 80, 1.0
+_BINS, _HOPS = 80, 6
 
 
 def _places(run: Run) -> np.ndarray:
@@ -25,7 +26,7 @@ def coordinate_maps(
 ) -> np.ndarray:
     """A one-shot agent's x̂ and ŷ at a stage's end, as [2, row, column] from the south-west.
 
-    They are in metres, from an origin of the agent's own, and NaN outside the arena.
+    They are roughly in metres, from an origin of the agent's own, and NaN outside the arena.
     """
     if run.settings.model != "one_shot":
         raise InputError(f"Only model one_shot learns coordinates, not {run.settings.model}.")
@@ -36,18 +37,29 @@ def coordinate_maps(
     return learned.T.reshape(2, _BINS, _BINS)
 
 
+@standard_arithmetic()
 def recalled_goals(
     run: Run, agent: int = 0, stage: str | None = None, **modules: nn.Module
 ) -> pd.DataFrame:
-    """For each cue, what a one-shot agent recalls 1 s into a probe from the stage's final weights.
+    """For each cue, the place `x`, `y` where a one-shot agent expects its goal, at a stage's end.
 
-    `recall` must be over 0.6 for it to head there. `x` and `y` are the place in the arena whose
-    learned coordinates are nearest to the recalled ones.
+    What it recalls depends on where it is. So it is put at the first start, and then a few times
+    at the place whose learned coordinates it recalls. `recall` must be over 0.6 for it to go there.
     """
     learned, rows = coordinate_maps(run, agent, stage, **modules).reshape(2, -1).T, []
-    for cue in run.stage(stage).cues:
-        probe = record_probe(run, agent, cue, stage=stage, seconds=_RECALL_S, **modules)  # type: ignore[arg-type]
-        *goal, recall = probe.activity["goal_memory"][-10:].mean(axis=0)
-        nearest = np.nanargmin(np.linalg.norm(learned - goal, axis=1))
-        rows.append((cue, *_places(run)[nearest], recall))
+    module, chosen, places = run.agent(agent, stage, **modules), run.stage(stage), _places(run)
+    recalled: list[torch.Tensor] = []
+    module.get_submodule("goal_memory").register_forward_hook(lambda *io: recalled.append(io[-1]))
+    steps = math.ceil(3 * run.settings.membrane_time_constant / run.settings.dt)
+    no_noise = torch.zeros(1, sum(module.noise_sizes))
+    for cue in chosen.cues:
+        module.reset()
+        place = np.array(run.settings.in_stage(chosen).arena.start_points[0])
+        for _ in range(_HOPS):
+            seen = torch.tensor(place[None]).float(), torch.tensor([cue]), torch.zeros(1)
+            for _ in range(steps):
+                module(*seen, learning=False, noise=no_noise)
+            *goal, recall = recalled[-1][0].tolist()
+            place = places[np.nanargmin(np.linalg.norm(learned - goal, axis=1))]
+        rows.append((cue, *place, recall))
     return pd.DataFrame(rows, columns=["cue", "x", "y", "recall"])

@@ -40,6 +40,10 @@ def entries(
     return np.r_[time[: int(inside[0])], time[lines] + share * np.diff(time)[lines]]
 
 
+def stops_short(settings: Settings, end: np.ndarray, goal: Point) -> bool:
+    return bool(near_and_in_sight(settings, end[None], goal, JUST_SHORT * settings.goal_radius)[0])
+
+
 def measure_path(
     settings: Settings,
     time: np.ndarray,
@@ -69,12 +73,10 @@ def measure_path(
     entered = [entries(settings, time, position, goal, between) for goal in goals]
     first = int(np.argmin([own[0] if len(own) else math.inf for own in entered]))
     goal, times = np.array(goals[first]), entered[first]
-    stops_short = near_and_in_sight(
-        settings, position[-1:], goals[first], JUST_SHORT * settings.goal_radius
-    )[0]
+    just_short = stops_short(settings, position[-1], goals[first])
     arrival = times[0] if len(times) else time[-1]
     measures |= {
-        "reached": float(len(times) > 0 or (stops_short and not probe)),
+        "reached": float(len(times) > 0 or (just_short and not probe)),
         "latency_s": arrival if len(times) or not probe else math.nan,
         "crossings": len(times),
         "mean_distance_m": seconds @ np.linalg.norm(places - goal, axis=1) / time[-1],

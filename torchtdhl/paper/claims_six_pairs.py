@@ -143,6 +143,7 @@ CLAIMS = [
         "held for 60 s with no distractor (%)",
         above(80),
         lambda e: mean_of(e.bump_held[0.0, STRENGTH]),
+        step=100,
     ),
     Claim(
         "6b",
@@ -151,6 +152,7 @@ CLAIMS = [
         f"held against {LENGTH_S:g} s at the cue's strength (%)",
         near(82.8, 12.4),
         lambda e: mean_of(e.bump_held[LENGTH_S, STRENGTH]),
+        step=100,
     ),
     Claim(
         "6",

@@ -1,5 +1,6 @@
 """Claims about sixteen pairs and the hidden layer's settings (Fig. 5)."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 from torchtdhl.paper.claims_one_goal import Cases
@@ -33,14 +34,15 @@ WITH_DIMENSIONALITY: dict[str, dict] = {
 _SAME = near(0, 1)
 
 
-def _learns(words: str, name: str, pairs: float) -> Claim:
+def _learns(words: str, name: str, pairs: float, sd: float) -> Claim:
     return Claim(
         "5",
         f"Pairs learned with {words}",
-        f"{pairs:g}",
+        f"{pairs:g} ± {sd:g}",
         "pairs learned",
         near(pairs, 1),
         lambda e: mean_of(e.pairs(name)),
+        paper_sd=sd,
     )
 
 
@@ -85,19 +87,19 @@ def _opposite_trends(e: Evidence) -> Cases:
 
 _SMOOTH = ("leaky_relu", "elu", "softplus", "tanh")
 _ACTIVATION_PAIRS = {
-    "relu": 14.9,
-    "leaky_relu": 13.3,
-    "elu": 13.7,
-    "softplus": 10.9,
-    "tanh": 9.7,
-    "sigmoid": 0,
-    "linear": 1.4,
+    "relu": (14.9, 0.9),
+    "leaky_relu": (13.3, 1.5),
+    "elu": (13.7, 1.3),
+    "softplus": (10.9, 2.0),
+    "tanh": (9.7, 1.6),
+    "sigmoid": (0, 0),
+    "linear": (1.4, 1.0),
 }
 
-CLAIMS = [
+_CLAIMS = [
     *(
-        _learns(f"an expansion ratio of {r}", EXPANSION[r], p)
-        for r, p in ((1, 0.02), (175, 14.9), (250, 13.6))
+        _learns(f"an expansion ratio of {r}", EXPANSION[r], *p)
+        for r, *p in ((1, 0.02, 0.14), (175, 14.9, 0.9), (250, 13.6, 1.9))
     ),
     _compare(
         "A ratio of 250 learns fewer pairs than 175",
@@ -125,7 +127,7 @@ CLAIMS = [
         },
     ),
     *(
-        _learns(f"the {name} activation", ACTIVATION[name], p)
+        _learns(f"the {name} activation", ACTIVATION[name], *p)
         for name, p in _ACTIVATION_PAIRS.items()
     ),
     _compare(
@@ -150,7 +152,7 @@ CLAIMS = [
     ),
     _peaked("Learning peaks at a middle threshold of φᴬ", PHI_A),
     _peaked("Learning peaks at a middle threshold of φᴮ", PHI_B),
-    *(_learns(f"φᴬ at θ = {theta}", PHI_A[theta], 16) for theta in (2, 3)),
+    *(_learns(f"φᴬ at θ = {theta}", PHI_A[theta], 16, sd) for theta, sd in ((2, 0.2), (3, 0))),
     _compare("φᴬ at θ = 3 beats ReLU", "more", above(), (PHI_A[3], "16pa")),
     _compare("φᴬ at θ = 3 beats θ = 2", "slightly more", above(), (PHI_A[3], PHI_A[2])),
     _compare(
@@ -160,7 +162,7 @@ CLAIMS = [
         *((name, PHI_A[3]) for name in _swept() if name != PHI_A[3]),
     ),
     _peaked("Learning peaks at a middle number K of excitatory inputs", EXCITATORY),
-    *(_learns(f"K = {k}", EXCITATORY[k], pairs) for k, pairs in ((27, 15.2), (34, 14.9))),
+    *(_learns(f"K = {k}", EXCITATORY[k], *p) for k, *p in ((27, 15.2, 0.8), (34, 14.9, 1.0))),
     _compare("K = 27 and K = 34 do alike", "alike", _SAME, (EXCITATORY[27], EXCITATORY[34])),
     Claim(
         "5",
@@ -182,8 +184,8 @@ CLAIMS = [
         _opposite_trends,
     ),
     *(
-        _learns(f"τ_g = {tau:g} s", TD_TIME[tau], p)
-        for tau, p in ((0.1, 0.1), (3.981, 14.5), (10, 10.3))
+        _learns(f"τ_g = {tau:g} s", TD_TIME[tau], *p)
+        for tau, *p in ((0.1, 0.1, 0.3), (3.981, 14.5, 1.2), (10, 10.3, 1.7))
     ),
     _compare(
         "Learning does not fall as τ_g grows to 3.981 s",
@@ -198,3 +200,5 @@ CLAIMS = [
         (SLOWER_LONG_HORIZON, TD_TIME[3.981]),
     ),
 ]
+# Pairs and dimensions are counts.
+CLAIMS = [replace(claim, step=1) for claim in _CLAIMS]

@@ -1,5 +1,6 @@
 """The report. Each figure stores its own tables, so figures can be run on different days."""
 
+import math
 from pathlib import Path
 
 import pandas as pd
@@ -17,12 +18,14 @@ from torchtdhl.paper.verdicts import (
     DIFFERS,
     FEWEST_AGENTS,
     NOT_RUN,
-    TOO_FEW,
+    UNDECIDED,
     Claim,
     Estimate,
     overall,
 )
+from torchtdhl.paper.words import in_words
 from torchtdhl.plots.style import save
+from torchtdhl.settings.files import read_toml
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.tables import write_csv
 
@@ -40,7 +43,7 @@ FIGURES = {
     "s2": ("Supplementary Figure 2: maps of the reservoir", figures_many_goals.supplementary_2),
     "a2c": ("The A2C baseline", figures_many_goals.a2c),
 }
-REPORT, ASSETS, NOTES = "reproduction.md", "reproduction", "notes.md"
+REPORT, ASSETS, NOTES, CAUSES = "reproduction.md", "reproduction", "notes.md", "causes.toml"
 _MOST_CASES_SHOWN = 4
 
 _METHOD = f"""\
@@ -48,13 +51,18 @@ _METHOD = f"""\
 `--report DIR` it updates the figures that it ran in a report kept there. It takes the paper's
 numbers of agents, unless `--agents N` or `--reduced` is given.
 
-Each claim has a band of values that would bear it out. It **{AGREES}** if our 95% interval over
-agents lies inside the band, and **{DIFFERS}** if the interval lies outside. Otherwise, or with
-under {FEWEST_AGENTS} agents, there are **{TOO_FEW}**. A claim with several cases differs if any
-case does, and agrees only if all do. Bands are ±15% around a time or share that the paper
-states, ±1 around a number of pairs, ±20% around chance, and one side of zero for a direction.
-The tables give every band. Intervals are Student's or Welch's, with no correction for the
-number of claims.
+Each claim has a band of values that would bear it out. It **{AGREES}** if the 95% interval lies
+inside the band, and **{DIFFERS}** if it lies outside. Otherwise, or with under
+{FEWEST_AGENTS} agents, it is **{UNDECIDED}**, and we give the number of agents that would settle it
+if our mean and spread stayed as they are. A claim with several cases differs if any case does, and
+agrees only if all do. Bands
+are ±15% around a time or share that the paper states, ±1 around a number of pairs, ±20% around
+chance, and one side of zero for a direction.
+
+Intervals are Student's or Welch's over agents, with no correction for the number of claims. For a
+count, the interval is never narrower than Clopper and Pearson's limit on the share of agents that
+could differ by one. Where the paper gives a spread over its 40 agents, the half-width of its own
+interval is added to ours in quadrature.
 
 Times are whole trials, as in the paper. "Final" is the last tenth of the training sessions.
 Curves show means and quartiles, and error bars standard errors. Maps pool all agents and leave
@@ -66,10 +74,20 @@ pair, and is left out of other measures from then on."""
 def judged(claim: Claim, evidence: Evidence) -> list[dict[str, object]]:
     estimates = claim.estimate(evidence)
     cases = estimates if isinstance(estimates, dict) else {"all": estimates}
-    return [
-        {"claim": claim.words, "case": case, **own._asdict(), "verdict": claim.band.judge(own)}
-        for case, own in cases.items()
-    ]
+    return [verdict_row(claim, case, ours) for case, ours in cases.items()]
+
+
+def verdict_row(claim: Claim, case: str, ours: Estimate) -> dict[str, object]:
+    interval = claim.widened(ours)
+    verdict = claim.band.judge(interval)
+    needed = claim.agents_needed(ours) if verdict == UNDECIDED else math.nan
+    return {
+        "claim": claim.words,
+        "case": case,
+        **interval._asdict(),
+        "verdict": verdict,
+        "agents_needed": needed,
+    }
 
 
 def write_figure(folder: Path, key: str, evidence: Evidence) -> None:
@@ -93,7 +111,7 @@ def write_figure(folder: Path, key: str, evidence: Evidence) -> None:
 
 def write_report(folder: Path) -> str:
     """Write the page from the figures stored so far, and return its headline."""
-    assets, sections, verdicts = folder / ASSETS, [], []
+    assets, sections, verdicts, differences = folder / ASSETS, [], [], []
     for key, (title, _) in FIGURES.items():
         stored = assets / f"figure-{key}-claims.csv"
         cases = (
@@ -120,21 +138,46 @@ def write_report(folder: Path) -> str:
         for claim in (claim for claim in CLAIMS if claim.figure == key):
             own = cases[cases["claim"] == claim.words]
             verdicts.append(overall(list(own["verdict"])))
-            verdict = f"**{DIFFERS}**" if verdicts[-1] == DIFFERS else verdicts[-1]
+            if verdicts[-1] == DIFFERS:
+                differences.append((claim, own[own["verdict"] == DIFFERS]))
             cells = (
-                claim.words,
+                in_words(claim.words),
                 claim.paper,
                 f"{claim.measure}: {claim.band}",
                 *_ours(claim, own),
-                verdict,
+                _verdict(verdicts[-1], own),
             )
             lines.append(f"| {' | '.join(cells)} |")
         sections.append("\n".join(lines))
     headline = _headline(assets, verdicts)
     notes = [(assets / NOTES).read_text("utf-8").strip()] if (assets / NOTES).exists() else []
-    page = "\n\n".join(["# Reproduction of Kumar et al.", headline, _METHOD, *notes, *sections])
+    opening = ["# Reproduction of Kumar et al.", headline, *_differences(assets, differences)]
+    page = "\n\n".join([*opening, "## Method", _METHOD, *notes, *sections])
     write_atomically(folder / REPORT, f"{page}\n".encode())
     return headline
+
+
+def _verdict(verdict: str, cases: pd.DataFrame) -> str:
+    if verdict != UNDECIDED:
+        return f"**{DIFFERS}**" if verdict == DIFFERS else verdict
+    open_cases = cases[cases["verdict"] == UNDECIDED]
+    needed = open_cases.get("agents_needed", pd.Series([math.nan])).max(skipna=False)
+    return f"{UNDECIDED}: " + (
+        "no number of agents is foreseen" if math.isnan(needed) else f"about {needed:,.0f} agents"
+    )
+
+
+def _differences(assets: Path, differences: list[tuple[Claim, pd.DataFrame]]) -> list[str]:
+    """Causes come from a file beside the figures."""
+    causes = read_toml(assets / CAUSES) if (assets / CAUSES).exists() else {}
+    rows = [
+        f"| {in_words(claim.words)} | {claim.paper} | "
+        f"{claim.measure}<br>{_ours(claim, cases)[0]} | "
+        f"{' '.join(causes.get(claim.words, 'Not looked into.').split())} |"
+        for claim, cases in differences
+    ]
+    heading = ["| claim | paper | ours [95% interval] | cause and evidence |", "|---" * 4 + "|"]
+    return ["## Where we differ", "\n".join(heading + rows)] * bool(rows)
 
 
 def _ours(claim: Claim, cases: pd.DataFrame) -> tuple[str, str]:
@@ -148,7 +191,8 @@ def _ours(claim: Claim, cases: pd.DataFrame) -> tuple[str, str]:
         lead = [f"{(cases['verdict'] == AGREES).sum()} of {len(cases)} cases agree. The weakest:"]
         shown = sorted(shown, key=lambda case: claim.band.margin(estimates[case]))[:2]
     lines = [
-        f"{case}: " * (len(estimates) > 1) + "{:.3g} [{:.3g}, {:.3g}]".format(*estimates[case][:3])
+        f"{in_words(str(case))}: " * (len(estimates) > 1)
+        + "{:.3g} [{:.3g}, {:.3g}]".format(*estimates[case][:3])
         for case in shown
     ]
     counts = sorted({cases["n"].min(), cases["n"].max()})
@@ -161,6 +205,6 @@ def _headline(assets: Path, verdicts: list[str]) -> str:
     hours, diverged = (0, 0) if runs is None else runs[["core_hours", "diverged"]].sum()
     return (
         f"Of {len(verdicts)} claims, {verdicts.count(AGREES)} agree, {verdicts.count(DIFFERS)} "
-        f"differ, {verdicts.count(TOO_FEW)} have {TOO_FEW} and {verdicts.count(NOT_RUN)} are "
+        f"differ, {verdicts.count(UNDECIDED)} are {UNDECIDED} and {verdicts.count(NOT_RUN)} are "
         f"{NOT_RUN}. The runs took {hours:.1f} core-hours, and {diverged:.0f} agents diverged."
     )

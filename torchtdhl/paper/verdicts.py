@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy import stats
 
-AGREES, DIFFERS, TOO_FEW, NOT_RUN = "agrees", "differs", "too few agents to tell", "not run"
-FEWEST_AGENTS = 3
+AGREES, DIFFERS, UNDECIDED, NOT_RUN = "agrees", "differs", "undecided", "not run"
+FEWEST_AGENTS, PAPERS_AGENTS, MOST_AGENTS = 3, 40, 100_000
 
 
 class Estimate(NamedTuple):
@@ -19,10 +19,14 @@ class Estimate(NamedTuple):
     n: int
 
 
+def _t(freedom: float) -> float:
+    return stats.t.ppf(0.975, freedom)
+
+
 def _interval(mean: float, error: float, freedom: float, n: int) -> Estimate:
     if n < FEWEST_AGENTS:
         return Estimate(mean, -math.inf, math.inf, n)
-    half = error and stats.t.ppf(0.975, freedom) * error
+    half = error and _t(freedom) * error
     return Estimate(mean, mean - half, mean + half, n)
 
 
@@ -58,7 +62,7 @@ class Band(NamedTuple):
     def judge(self, estimate: Estimate) -> str:
         if self.low < estimate.low and estimate.high < self.high:
             return AGREES
-        return DIFFERS if estimate.high <= self.low or estimate.low >= self.high else TOO_FEW
+        return DIFFERS if estimate.high <= self.low or estimate.low >= self.high else UNDECIDED
 
     def margin(self, estimate: Estimate) -> float:
         return min(estimate.low - self.low, self.high - estimate.high)
@@ -78,7 +82,11 @@ def near(value: float, tolerance: float) -> Band:
 
 @dataclass(frozen=True)
 class Claim:
-    """`estimate` takes the evidence, and gives one estimate or one for each case by name."""
+    """`estimate` takes the evidence, and gives one estimate or one for each case by name.
+
+    `paper_sd` is the spread over the paper's 40 agents. If the measure is a count, `step` is how
+    much one agent would differ by, if it differed at all.
+    """
 
     figure: str
     words: str
@@ -86,10 +94,32 @@ class Claim:
     measure: str
     band: Band
     estimate: Callable[[Any], Estimate | dict[str, Estimate]]
+    paper_sd: float = 0.0
+    step: float = 0.0
+
+    def widened(self, ours: Estimate, n: int | None = None) -> Estimate:
+        """The interval that is judged: ours, or what ours would become with `n` agents."""
+        if ours.n < FEWEST_AGENTS:
+            return ours
+        n, half = n or ours.n, (ours.high - ours.low) / 2
+        half *= _t(n - 1) / _t(ours.n - 1) * math.sqrt(ours.n / n)
+        # If n agents tie, a share up to this could still differ (Clopper and Pearson).
+        half = max(half, self.step * (1 - 0.025 ** (1 / n)))
+        half = math.hypot(half, _t(PAPERS_AGENTS - 1) * self.paper_sd / math.sqrt(PAPERS_AGENTS))
+        return Estimate(ours.mean, ours.mean - half, ours.mean + half, n)
+
+    def agents_needed(self, ours: Estimate) -> float:
+        """About how many would decide it, if our mean and spread stayed. NaN if no number would."""
+        n = ours.n
+        while FEWEST_AGENTS <= n <= MOST_AGENTS:
+            if self.band.judge(self.widened(ours, n)) != UNDECIDED:
+                return n
+            n = math.ceil(1.1 * n)
+        return math.nan
 
 
 def overall(verdicts: list[str]) -> str:
     """A claim differs if any of its cases does, and agrees only if all do."""
     if not verdicts:
         return NOT_RUN
-    return next((verdict for verdict in (DIFFERS, TOO_FEW) if verdict in verdicts), AGREES)
+    return next((verdict for verdict in (DIFFERS, UNDECIDED) if verdict in verdicts), AGREES)

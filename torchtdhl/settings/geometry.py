@@ -43,6 +43,9 @@ def distance_outside(arena: Arena, points: np.ndarray) -> np.ndarray:
     """How far each point is past the boundary: negative inside."""
     if arena.shape == "circle":
         return np.hypot(*points.T) - arena.size / 2
+    if arena.shape == "square":
+        beyond = np.abs(points) - arena.size / 2
+        return np.hypot(*np.maximum(beyond, 0).T) + np.minimum(np.maximum(*beyond.T), 0)
     shape = outline(arena)
     distance = shapely.distance(shape.boundary, shapely.points(points))
     return np.where(shapely.contains_xy(shape, *points.T), -distance, distance)

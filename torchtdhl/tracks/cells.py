@@ -10,17 +10,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchtdhl.errors import InputError
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.settings.files import decode
 
 MAX_BYTES = 100_000_000
 Rows = list[list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED = 300
-_LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?"}
+LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?"}
 
 
-def read_cells(path: Path, is_header: Callable[[list[str]], object]) -> list[Rows]:
+def read_cells(
+    path: Path, is_header: Callable[[list[str]], object], keeps_text: bool = False
+) -> list[Rows]:
     """Each sheet's rows that are not empty. A text's delimiter is the one that shows a header."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"it is over the limit of {MAX_BYTES / 1e6:g} MB.")
@@ -30,6 +32,8 @@ def read_cells(path: Path, is_header: Callable[[list[str]], object]) -> list[Row
     text = decode(raw)
     if "\ufffd" in text and b"\0" not in raw[:200]:
         text = raw.decode("cp1252", errors="replace")
+        if keeps_text:
+            warn_once(f"{path} is not UTF-8, and is read as Latin-1. Check the names in it.")
     lines = re.split(r"\r+\n|\r|\n", text.rstrip("\x1a\0"))
     for delimiter in _DELIMITERS:
         if any(map(is_header, _split(lines[:_LINES_SEARCHED], delimiter))):
@@ -42,6 +46,7 @@ def read_cells(path: Path, is_header: Callable[[list[str]], object]) -> list[Row
 def _split(lines: list[str], delimiter: str) -> Rows:
     if delimiter == " ":
         lines = [line.strip() for line in lines]
+    lines = [f"{line}\n" for line in lines]
     try:
         return _filled(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
     except csv.Error as error:
@@ -75,15 +80,15 @@ def is_number(cell: str) -> bool:
 def numbers(rows: Sequence[list[str]], column: int, name: str) -> np.ndarray:
     """NaN where a sample is lost. Anything else that is no number is an error."""
     cells = [row[column] if column < len(row) else "" for row in rows]
-    if any("," in cell for cell in cells):
-        if any("." in cell for cell in cells):
+    if "," in (joined := "".join(cells)):
+        if "." in joined:
             example = next(cell for cell in cells if "," in cell)
             raise InputError(
                 f"its column {name} has both points and commas, as in {example!r}. "
                 "Save it with one decimal mark and no thousands separator."
             )
         cells = [cell.replace(",", ".") for cell in cells]
-    cells = ["nan" if cell.lower() in _LOST else cell.replace("−", "-") for cell in cells]
+    cells = ["nan" if cell.lower() in LOST else cell.replace("−", "-") for cell in cells]
     values = pd.to_numeric(np.array(cells, dtype=object), errors="coerce").astype(float)
     for index in np.flatnonzero(~np.isfinite(values)):
         if cells[index] != "nan":

@@ -4,10 +4,11 @@ import os
 import re
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.validation import suggestion
-from torchtdhl.tracks.cells import read_cells
+from torchtdhl.tracks.cells import LOST, read_cells
 
 TEXT, WHOLE = ("animal", "group", "stage"), ("session", "trial", "cue", "probe")
 REAL = ("reward", "goal_x", "goal_y")
@@ -36,7 +37,9 @@ class Sheet:
             raise InputError(f"The sheet {path} cannot be used: {error}") from None
 
     def _read(self) -> None:
-        rows = [row for sheet in read_cells(self.path, _is_header)[:1] for row in sheet]
+        rows = [
+            row for sheet in read_cells(self.path, _is_header, keeps_text=True)[:1] for row in sheet
+        ]
         first = next((index for index, row in enumerate(rows) if _is_header(row)), None)
         if first is None:
             raise InputError(f"it needs a column named file, and some of {', '.join(COLUMNS[1:])}.")
@@ -49,15 +52,23 @@ class Sheet:
             if meant and meant[1] not in names and name[:3] == meant[1][:3]:
                 raise InputError(f"it has a column {name!r}. {hint}")
         for row in rows[first + 1 :]:
-            cells = {n: cell for n, cell in zip(names, row, strict=False) if cell and n in COLUMNS}
+            cells = {
+                name: normalize("NFC", cell)
+                for name, cell in zip(names, row, strict=False)
+                if cell
+                and name in COLUMNS
+                and (name in ("file", *TEXT) or cell.lower() not in LOST)
+            }
             file = cells.pop("file", "")
             key = tuple(part for part in re.split(r"[\\/]", file.lower()) if part != ".")
             labels = {name: _value(file, name, cell) for name, cell in cells.items()}
+            if ("goal_x" in labels) != ("goal_y" in labels):
+                raise InputError(f"{file!r} has only one of goal_x and goal_y.")
             self._rows.setdefault(key, []).append(labels)
 
     def labels(self, file: Path, trials: int) -> list[dict[str, Any]]:
         """One row for the whole file, or one for each of its trials in order."""
-        whole = Path(os.path.abspath(file).lower())
+        whole = Path(normalize("NFC", os.path.abspath(file)).lower())
         endings = (
             own.parts[first:]
             for first in range(len(whole.parts))

@@ -56,6 +56,8 @@ def as_track(source: str, samples: Samples, reading: Reading, arena: Arena) -> T
     time, found = samples.time, np.isfinite(samples.position).all(axis=1)
     if found.sum() < 2:
         raise InputError("it has fewer than two samples with a position.")
+    if np.isnan(time).any():
+        raise InputError(f"its sample {np.isnan(time).argmax() + 1} has no time.")
     if (backward := np.flatnonzero(~(np.diff(time) > 0))).size:
         before, after = time[backward[0] : backward[0] + 2]
         raise InputError(

@@ -40,6 +40,8 @@ class Trial(NamedTuple):
     probe: bool
     settings: Settings
     ends_session: bool
+    # For a replay, on the fused engine: x, y, the reward rate and `World.reached` after each step.
+    led: np.ndarray | None = None
 
     @property
     def cued(self) -> list[Target]:

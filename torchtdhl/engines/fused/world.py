@@ -38,13 +38,15 @@ class Surroundings(NamedTuple):
     hold_steps: int
     reward_course: np.ndarray
     goals: np.ndarray
+    led: np.ndarray = np.zeros((0, 4), dtype=np.float32)
 
     def during(self, trial: Trial) -> "Surroundings":
         goals = [(*target.position, target.reward) for target in trial.live]
-        return self._replace(goals=np.array(goals, dtype=np.float64).reshape(-1, 3))
+        led = self.led if trial.led is None else trial.led
+        return self._replace(goals=np.array(goals, dtype=np.float64).reshape(-1, 3), led=led)
 
     def most_ticks(self, trial: Trial) -> int:
-        return trial.limit + 1 + len(self.reward_course) * trial.stage.guide
+        return 1 + (len(self.led) or trial.limit + len(self.reward_course) * trial.stage.guide)
 
 
 def surroundings_of(settings: Settings) -> Surroundings:
@@ -202,6 +204,12 @@ def step_world(world: Surroundings, trial: Any, move_x: Any, move_y: Any) -> Non
     if not trial.running:
         return
     trial.steps += 1
+    if len(world.led):
+        given = world.led[trial.steps - 1]
+        trial.x, trial.y, trial.reward, trial.reached = given[0], given[1], given[2], int(given[3])
+        trial.reward_steps += trial.reached != 0
+        trial.running = trial.steps < len(world.led)
+        return
     if not trial.reached and trial.steps > world.hold_steps:
         to_x, to_y = move(world, trial.x, trial.y, move_x, move_y)
         trial.x, trial.y, trial.reached = _first_goal(world, trial.x, trial.y, to_x, to_y)
