@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,26 +35,26 @@ def read_cells(
         if keeps_text:
             warn_once(f"{path} is not UTF-8, and is read as Latin-1. Check the names in it.")
     lines = re.split(r"\r+\n|\r|\n", text.rstrip("\x1a\0"))
-    for delimiter in _DELIMITERS:
-        if any(map(is_header, _split(lines[:_LINES_SEARCHED], delimiter))):
-            return [_split(lines, delimiter)]
-    # With no header, the delimiter is the first that the last line has.
     last = next((line.strip() for line in reversed(lines) if re.search(r"\d", line)), "")
-    return [_split(lines, next((own for own in _DELIMITERS if own in last), ","))]
+    likely = sorted(_DELIMITERS, key=lambda own: own not in last)
+    showing = (own for own in likely if any(map(is_header, _split(lines[:_LINES_SEARCHED], own))))
+    return [list(_split(lines, next(showing, likely[0])))]
 
 
-def _split(lines: list[str], delimiter: str) -> Rows:
+def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = [line.strip() for line in lines]
     lines = [f"{line}\n" for line in lines]
     try:
-        return _filled(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+        yield from _filled(
+            csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        )
     except csv.Error as error:
         raise InputError(f"it is not a table of text ({error}).") from None
 
 
-def _filled(rows: Iterable[list[str]]) -> Rows:
-    return [own for row in rows if any(own := [cell.strip() for cell in row])]
+def _filled(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+    return (own for row in rows if any(own := list(map(str.strip, row))))
 
 
 def _workbook(raw: bytes) -> list[Rows]:
@@ -70,7 +70,7 @@ def _workbook(raw: bytes) -> list[Rows]:
         raise
     except Exception as error:
         raise InputError(f"it is not a workbook that can be read ({error}).") from None
-    return [_filled(sheet.fillna("").to_numpy().tolist()) for sheet in sheets.values()]
+    return [list(_filled(sheet.fillna("").to_numpy().tolist())) for sheet in sheets.values()]
 
 
 def is_number(cell: str) -> bool:

@@ -1,6 +1,7 @@
 """Find the samples in EthoVision's exports, plain tables, DeepLabCut's CSV and NWB."""
 
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,7 @@ def read_samples(path: Path, reading: Reading) -> list[Samples]:
     return [_table(rows[first], rows[first + 1 :], reading)]
 
 
+@lru_cache(maxsize=4096)
 def _name_and_unit(cell: str) -> tuple[str, str]:
     cell = " ".join(cell[:100].lower().split())
     found = _WITH_UNIT.fullmatch(cell)
