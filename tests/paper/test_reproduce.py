@@ -80,7 +80,10 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
     assert "to finish: roughly" in capsys.readouterr().out.splitlines()[0]
     rows = [
         line
-        for line in (tmp_path / "reproduction.md").read_text("utf-8").splitlines()
+        for line in (tmp_path / "reproduction.md")
+        .read_text("utf-8")
+        .partition("## Method")[2]
+        .splitlines()
         if line.startswith("| ")
     ]
     assert len(rows) == len(CLAIMS) + len(FIGURES)

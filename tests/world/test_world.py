@@ -50,7 +50,7 @@ def test_no_move_leaves_the_arena_or_passes_a_barrier(shape, start, moves):
         assert (np.hypot(x, y) if shape == "circle" else max(abs(x), abs(y))) <= 0.8 + 1e-6
         if shape == "polygon":
             line = shapely.LineString([(from_x, from_y), (x, y)])
-            assert shapely.Polygon(L_SHAPE).buffer(1e-5).covers(line)
+            assert shapely.Polygon(L_SHAPE).buffer(1e-5).covers(line.convex_hull)
         assert np.hypot(x - 0.3, y - 0.3) >= 0.1
         if (from_y + 0.4) * (y + 0.4) < 0:
             assert abs(from_x + (x - from_x) * (-0.4 - from_y) / (y - from_y)) > 0.3

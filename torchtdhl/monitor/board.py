@@ -135,7 +135,10 @@ class Board:
         from torchtdhl.plots.navigation import navigation_cards, plot_navigation
         from torchtdhl.plots.style import render, save
 
-        if (agent := navigating_agent(run, stage)) is None:
+        shown = self._events and self._events.has(
+            self._tag(stage, "images/recalled-goals"), session
+        )
+        if (agent := navigating_agent(run, stage)) is None or shown:
             return
         figure = plot_navigation(run, agent, stage, **self._parts)
         with unless_in_use():

@@ -64,7 +64,7 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return table, provenance
 
 
-def stored_settings(options: dict[str, Any], folder: Path) -> Settings:
+def stored_settings(options: dict[str, Any], folder: Path = Path()) -> Settings:
     """Stored options are resolved already. Today's limits and presets must not apply to them."""
     # A control run stores no learning rate, as the setting does not apply to it.
     return validated({"learning_rate": 0.0, **found_beside(options, folder)})

@@ -35,7 +35,7 @@ from torchtdhl.engines.fused.layers import (
     tiled,
     two_factor_rule,
 )
-from torchtdhl.engines.fused.navigation import Navigation, forget, step_navigation
+from torchtdhl.engines.fused.navigation import Navigation, begin_navigation, forget, step_navigation
 from torchtdhl.engines.fused.reservoir import Recurrence, send, step_reservoir
 from torchtdhl.engines.fused.world import (
     Surroundings,
@@ -56,6 +56,7 @@ class ActorCritic(NamedTuple):
     backward: bool
     value_gain: np.float32
     previous_gain: np.float32
+    reads_weights: bool
 
 
 class Synapses(NamedTuple):
@@ -85,6 +86,7 @@ def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
         agent.td_error.backward,
         np.float32(agent.td_error.value_gain[slot]),
         np.float32(agent.td_error.previous_gain[slot]),
+        getattr(agent, "navigation_share", 0) < 1,
     )
 
 
@@ -143,21 +145,24 @@ def run_steps(
     reservoir: Recurrence,
     heads: ActorCritic,
     synapses: Synapses,
-    navigation: Navigation,
+    navigation: Navigation | None,
     world: Surroundings,
     state: np.ndarray,
     noise: np.ndarray,
     ticks: np.ndarray,
 ) -> None:
-    """Go on with a trial until it is over or the rows of `noise` are used up."""
+    """Go on with a trial until it is over or the rows of `noise` are used up.
+
+    Numba leaves out the one-shot agent's kernels where `navigation` is None.
+    """
     trial, actor, critic = state[0], heads.actor, heads.critic
     if not trial.begun:
         _begin_trial(inputs, heads, synapses, noise[0])
         reset(reservoir.neurons, noise[0])
         if reservoir.neurons.units:
             send(reservoir, layer)
-        reset(navigation.goal, noise[0])
-        navigation.state[:], navigation.trace[:] = ZERO, ZERO
+        if navigation is not None:
+            begin_navigation(navigation, noise[0])
         trial.begun, noise = True, noise[1:]
     last_seen = (trial.x, trial.y, False, -1)
     for draws in noise:
@@ -180,12 +185,11 @@ def run_steps(
         value = critic.rates[0]
         td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
         make_presynaptic(layer, previous)
-        learning, navigates = not just_carried(trial), navigation.goal.units > 0
-        pre = features if navigates else previous
+        learning, pre = not just_carried(trial), previous if navigation is None else features
         _teach_critic(synapses, pre, td_error, learning)
-        if navigation.share < 1:
+        if heads.reads_weights:
             _teach_and_drive_actor(synapses, actor, pre, features, td_error, learning)
-        if navigates:
+        if navigation is not None:
             step_navigation(navigation, inputs, features, trial, cue, learning, draws, actor.drive)
 
         _step_actor(heads, draws)
@@ -193,8 +197,9 @@ def run_steps(
         move_x, move_y = dot(heads.moves[0], actor.rates), dot(heads.moves[1], actor.rates)
         was_running = trial.running
         step_world(world, trial, move_x, move_y)
-        if was_running and not trial.running and trial.reward <= 0 and learning:
-            forget(navigation, cue)
+        if navigation is not None:
+            failed = was_running and not trial.running and trial.reward <= 0
+            forget(navigation, cue * (failed and learning))
         write_tick(ticks[trial.ticks], trial, move_x, move_y, value, td_error)
 
         overflowed = not math.isfinite(ZERO * td_error + ZERO * move_x + ZERO * move_y)

@@ -8,7 +8,7 @@ import numpy as np
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.goal_memory import ARRIVED_M, RECALLED_ABOVE, TABLE_ROWS
 from torchtdhl.circuit.one_shot import OneShotAgent
-from torchtdhl.engines.fused.cells import ZERO, Inputs, Neurons, integrate, neurons_of
+from torchtdhl.engines.fused.cells import ZERO, Inputs, Neurons, integrate, neurons_of, reset
 from torchtdhl.engines.fused.compile import kernel
 from torchtdhl.engines.fused.layers import aligned_zeros, dot, two_factor_rule
 from torchtdhl.engines.fused.plan import Plan
@@ -20,31 +20,31 @@ _ESTIMATE, _POSITION, _HAS_POSITION, _MEAN = 0, 2, 4, 5
 
 
 class Navigation(NamedTuple):
-    """Weights are [outputs, inputs]. Any other agent has one of these whose `goal` has no units."""
+    """Weights are [outputs, inputs]."""
 
     goal: Neurons
-    association: int = 0
-    share: np.float32 = ZERO
-    alpha: np.float32 = ZERO
-    trace_share: np.float32 = ZERO
-    coordinate_rate: np.float32 = ZERO
-    limit: np.float32 = ZERO
-    goal_step_size: np.float32 = ZERO
-    writes_table: bool = False
-    forgetting: np.float32 = ZERO
-    gain: np.float32 = ZERO
-    threshold: np.float32 = ZERO
-    coordinate_weight: np.ndarray = aligned_zeros(0, 0)
-    goal_weight: np.ndarray = aligned_zeros(0, 0)
-    directions: np.ndarray = aligned_zeros(0, 0)
-    trace: np.ndarray = aligned_zeros(0)
-    state: np.ndarray = aligned_zeros(0)
-    heading: np.ndarray = aligned_zeros(0)
+    association: int
+    share: np.float32
+    alpha: np.float32
+    trace_share: np.float32
+    coordinate_rate: np.float32
+    limit: np.float32
+    goal_step_size: np.float32
+    writes_table: bool
+    forgetting: np.float32
+    gain: np.float32
+    threshold: np.float32
+    coordinate_weight: np.ndarray
+    goal_weight: np.ndarray
+    directions: np.ndarray
+    trace: np.ndarray
+    state: np.ndarray
+    heading: np.ndarray
 
 
-def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Navigation:
+def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Navigation | None:
     if not isinstance(agent, OneShotAgent):
-        return Navigation(neurons_of(None, 0, slot))
+        return None
     coordinates, memory, navigate = agent.coordinates, agent.goal_memory, agent.navigate
     stored, plasticity = (
         memory.weight[slot].numpy(),
@@ -74,14 +74,22 @@ def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Naviga
     )
 
 
-def save_navigation(own: Navigation, agent: Agent, slot: int, plan: Plan) -> None:
-    if isinstance(agent, OneShotAgent):
+def save_navigation(own: Navigation | None, agent: Agent, slot: int, plan: Plan) -> None:
+    if own is not None and isinstance(agent, OneShotAgent):
         agent.coordinates.weight[slot].numpy()[:] = own.coordinate_weight.T
         stored, working = agent.goal_memory.weight[slot].numpy(), own.goal_weight.T
         if own.association == TABLE:
             stored[:] = working
         else:
             plan.scatter(working, plan.collapsed(working), stored)
+
+
+@kernel
+def begin_navigation(own: Navigation, noise: np.ndarray) -> None:
+    reset(own.goal, noise)
+    for values in (own.state, own.trace):
+        for index in range(len(values)):
+            values[index] = 0
 
 
 @kernel
