@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 
 from torchtdhl import gym
 from torchtdhl.scheduling.placement import placed
+from torchtdhl.scheduling.timing import Speed
 from torchtdhl.settings.resolve import resolve
 
 
@@ -33,4 +35,7 @@ def tiny(settings, *arguments, **options):
 def shrink(assign=setattr):
     for module in ("train", "sweep"):
         assign(import_module(f"torchtdhl.experiments.{module}"), "placed", tiny)
+    doctor = import_module("torchtdhl.experiments.doctor")
+    assign(doctor, "measure_speed", lambda *_, **__: Speed(1, 1))
+    assign(doctor, "speeds_file", lambda: Path("speeds.json"))
     assign(gym, "resolve", lambda options: resolve(options | {"max_time": 1}))

@@ -6,12 +6,20 @@ from traces import FOLDER, TRACES, check_trace
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 
+LONGEST = ("relu_dt20", "expanded", "classic")
+
 
 def test_there_are_traces():
     assert TRACES, f"no .npz files in {FOLDER}"
 
 
-@pytest.mark.parametrize("path", TRACES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in LONGEST))
+        for path in TRACES
+    ],
+)
 def test_torch_engine(path):
     check_trace(path, TorchEngine)
 
