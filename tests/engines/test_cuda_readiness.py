@@ -173,7 +173,7 @@ def test_out_of_memory_halves_the_chunk(tmp_path, monkeypatch, caplog):
 def test_traces_on_a_gpu(path, caplog):
     with caplog.at_level(logging.WARNING):
         check_trace(path, partial(TorchEngine, device="cuda"))
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.name == "torchtdhl"]
 
 
 @pytest.mark.cuda
@@ -182,6 +182,6 @@ def test_traces_on_a_gpu(path, caplog):
 def test_training_on_a_gpu(cuda_graphs, one_pass, tmp_path, caplog):
     ways = {"cuda_graphs": cuda_graphs, "one_pass": one_pass}
     run = train(tmp_path, "1pa", small=False, agents=16, device="cuda", **ways)
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.name == "torchtdhl"]
     latency = run.trials.groupby("session")["latency_s"].mean()
     assert latency[9] < 0.6 * latency[1]

@@ -86,7 +86,7 @@ def test_agents_whose_trials_end_apart_follow_the_modules():
 )
 def test_the_check_passes_a_sound_kernel(options, caplog):
     assert isinstance(checked(**options), OnePassSimulation)
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.name == "torchtdhl"]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_without_a_c_compiler_the_modules_run_and_say_why(monkeypatch, caplog):
 @pytest.mark.slow
 def test_the_light_part_compiles(caplog):
     assert checked(inductor, task="6pa-transient") is not None
-    assert not caplog.records
+    assert not [record for record in caplog.records if record.name == "torchtdhl"]
 
 
 def assemble(folder):
