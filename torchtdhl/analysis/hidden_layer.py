@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl.analysis.maps import bin_centres
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
@@ -62,8 +63,7 @@ def rate_maps(
     available = module.hidden_alive.shape[1]
     if not len(units) or any(unit not in range(available) for unit in units):
         raise InputError(f"units should list numbers from 0 to {available - 1}.")
-    centres = ((np.arange(bins) + 0.5) / bins - 0.5) * run.settings.arena.size
-    places = np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
+    places = bin_centres(run.settings, bins)
     rates = _responses(module, places, np.full(len(places), cue))
     return rates[:, list(units)].T.reshape(-1, bins, bins).numpy()
 

@@ -58,6 +58,12 @@ def spatial_maps(
     return maps
 
 
+def bin_centres(settings: Settings, bins: int) -> np.ndarray:
+    """The places [bins², 2] of a map's bins, row by row from the south-west."""
+    centres = ((np.arange(bins) + 0.5) / bins - 0.5) * settings.arena.size
+    return np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
+
+
 def whole_path(trial: Any, steps: np.ndarray) -> np.ndarray:
     """The start, then the position after each step."""
     return np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])

@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 from torch import nn
 
+from torchtdhl.analysis.maps import bin_centres
+from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
 from torchtdhl.storage.run import Run
@@ -15,9 +17,17 @@ from torchtdhl.torch_state import standard_arithmetic
 _BINS, _HOPS = 80, 6
 
 
-def _places(run: Run) -> np.ndarray:
-    centres = ((np.arange(_BINS) + 0.5) / _BINS - 0.5) * run.settings.arena.size
-    return np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
+def _with_coordinates(
+    run: Run, agent: int, stage: str | None, modules: dict[str, nn.Module]
+) -> tuple[Agent, np.ndarray, np.ndarray]:
+    """The agent, places all over the arena, and its coordinates for each."""
+    if run.settings.model != "one_shot":
+        raise InputError(f"Only model one_shot learns coordinates, not {run.settings.model}.")
+    module, places = run.agent(agent, stage, **modules), bin_centres(run.settings, _BINS)
+    rates = module.senses.place_cells(torch.from_numpy(places).float())
+    learned = (rates @ module.get_buffer("coordinates.weight")[0]).numpy()
+    learned[distance_outside(run.settings.arena, places) > 0] = np.nan
+    return module, places, learned
 
 
 @standard_arithmetic()
@@ -28,12 +38,7 @@ def coordinate_maps(
 
     They are roughly in metres, from an origin of the agent's own, and NaN outside the arena.
     """
-    if run.settings.model != "one_shot":
-        raise InputError(f"Only model one_shot learns coordinates, not {run.settings.model}.")
-    module, places = run.agent(agent, stage, **modules), _places(run)
-    rates = module.senses.place_cells(torch.from_numpy(places).float())
-    learned = (rates @ module.get_buffer("coordinates.weight")[0]).numpy()
-    learned[distance_outside(run.settings.arena, places) > 0] = np.nan
+    _, _, learned = _with_coordinates(run, agent, stage, modules)
     return learned.T.reshape(2, _BINS, _BINS)
 
 
@@ -46,8 +51,8 @@ def recalled_goals(
     What it recalls depends on where it is. So it is put at the first start, and then a few times
     at the place whose learned coordinates it recalls. `recall` must be over 0.6 for it to go there.
     """
-    learned, rows = coordinate_maps(run, agent, stage, **modules).reshape(2, -1).T, []
-    module, chosen, places = run.agent(agent, stage, **modules), run.stage(stage), _places(run)
+    module, places, learned = _with_coordinates(run, agent, stage, modules)
+    chosen, rows = run.stage(stage), []
     recalled: list[torch.Tensor] = []
     module.get_submodule("goal_memory").register_forward_hook(lambda *io: recalled.append(io[-1]))
     steps = math.ceil(3 * run.settings.membrane_time_constant / run.settings.dt)

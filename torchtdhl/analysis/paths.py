@@ -15,7 +15,7 @@ from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.run import Run, stored_trials
 from torchtdhl.tracks.track import Track
-from torchtdhl.world.protocol import Target, place_goals
+from torchtdhl.world.protocol import Target, counted_goals, place_goals
 
 LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")
 
@@ -67,8 +67,7 @@ def animal_path(track: Track, task: Settings) -> TrialPath:
     placed = "goal_x" in given and "goal_y" in given
     if cue not in stage.cues or ("cue" not in given and len(stage.cues) > 1 and not placed):
         raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
-    goals = [own for own in place_goals(settings, 0, stage, 1) if own.cue == cue]
-    goals = [own for own in goals if own.scored] or goals
+    goals = counted_goals(place_goals(settings, 0, stage, 1), cue)
     if placed:
         reward = goals[0].reward if goals else settings.reward
         goals = [Target(1, cue, (given["goal_x"], given["goal_y"]), True, reward, reward)]
@@ -106,10 +105,5 @@ def agent_paths(run: Run) -> Iterator[TrialPath]:
             if trial.guided == 1:
                 position[-1] = position[-2]
             track = Track(str(run.path), np.arange(len(position)) * run.settings.dt, position)
-            cued = [
-                g
-                for g in session_goals(run, trial.stage, trial.session, agent)
-                if g.cue == trial.cue
-            ]
-            goals = [goal for goal in cued if goal.scored] or cued
+            goals = counted_goals(session_goals(run, trial.stage, trial.session, agent), trial.cue)
             yield replace(path, goals=tuple(goals), track=track)

@@ -4,6 +4,7 @@ Whatever can be settled between trials is settled here, and reaches the engines 
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,12 @@ class Target(NamedTuple):
     scored: bool
     reward: float
     expected_reward: float
+
+
+def counted_goals(targets: Iterable[Target], cue: int) -> list[Target]:
+    """The goals that measures refer to: the cued ones, less any unscored among scored ones."""
+    cued = [target for target in targets if target.cue == cue]
+    return [target for target in cued if target.scored] or cued
 
 
 class Trial(NamedTuple):
@@ -49,8 +56,7 @@ class Trial(NamedTuple):
 
     @property
     def counted(self) -> list[Target]:
-        """The goals that measures refer to: the cued ones, less any unscored among scored ones."""
-        return [target for target in self.cued if target.scored] or self.cued
+        return counted_goals(self.targets, self.cue)
 
     @property
     def goal(self) -> Point | None:
