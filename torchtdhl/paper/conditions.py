@@ -4,12 +4,20 @@ from typing import Any, NamedTuple
 
 
 class Recipe(NamedTuple):
-    """`steps` per agent and `microseconds` per step are rough, for the time estimate only."""
+    """`steps` per agent and `microseconds` per step are rough, for the time estimate only.
+
+    A condition with several `seeds` is that many runs, each of `agents`, pooled.
+    """
 
     options: dict[str, Any]
     agents: int
     steps: float
     microseconds: float
+    seeds: int = 1
+
+
+def with_seed(name: str, offset: int) -> str:
+    return f"{name}-seed-plus-{offset}" if offset else name
 
 
 LINEAR_MODELS = ("classic", "expanded", "linear")
@@ -91,8 +99,11 @@ SLOWER_LONG_HORIZON = _vary("tau-10-slower", td_time_constant=10, learning_rate=
 
 
 def _transient(model: str, **options: Any) -> Recipe:
-    microseconds = {"nonlinear": 85, "reservoir": 3500}.get(model, 9)
-    return Recipe({"task": "6pa-transient", "model": model, **options}, 200, 1.5e5, microseconds)
+    options = {"task": "6pa-transient", "model": model, **options}
+    if model == "reservoir":
+        # A run's agents share one W_rec.
+        return Recipe(options, 67, 1.5e5, 3500, seeds=3)
+    return Recipe(options, 200, 1.5e5, 85 if model == "nonlinear" else 9)
 
 
 TRANSIENT = {
@@ -110,6 +121,30 @@ A2C = {
 }
 
 
+# What the authors' program did at some time in its history. A disc stands in for a square.
+CHANGES: dict[str, dict[str, Any]] = {
+    "square-goals": {"goal_radius": 0.0339, "visit_radius": 0.1128},
+    "plastic-probes": {"probe_plasticity": True},
+    "longer-reward": {"reward_consumed": 1 - 1e-5},
+}
+_VARIED = {
+    "square-goals": {f"6pa-{model}": 40 for model in LINEAR_MODELS}
+    | {"6pa-nonlinear": 20, TD_TIME[3.981]: 20},
+    "plastic-probes": {f"one-goal-{model}": 100 for model in PLASTIC_MODELS}
+    | {"6pa-nonlinear": 20, TD_TIME[3.981]: 20},
+    "longer-reward": {"6pa-nonlinear": 20},
+}
+_FAITHFUL = ONE_GOAL | SIX_PAIRS | SIXTEEN_PAIRS
+VARIANTS = {
+    f"{name}-{change}": _FAITHFUL[name]._replace(
+        options=_FAITHFUL[name].options | CHANGES[change], agents=agents
+    )
+    for change, populations in _VARIED.items()
+    for name, agents in populations.items()
+}
+RESCORED = ("16pa", PHI_A[3], TD_TIME[3.981])
+
+
 def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:
     return {name: recipe for name, recipe in recipes.items() if name.endswith(endings)}
 
@@ -124,14 +159,17 @@ _STATED_AND_CHEAP = (
     *(EXCITATORY[27], EXCITATORY[34], TD_TIME[3.981]),
 )
 
-# The smaller populations of a reduced reproduction. Figures 1 to 4 keep the paper's.
+# Populations that suit a CPU: few, unless more decide a claim. Figures 1 to 4 keep the paper's.
 REDUCED_AGENTS = {
     **dict.fromkeys(SIXTEEN_PAIRS, 8),
     **dict.fromkeys(_STATED, 20),
     **dict.fromkeys(_STATED_AND_CHEAP, 40),
     **dict.fromkeys(TRANSIENT | SMALL_REWARD, 40),
-    **dict.fromkeys(_pick(TRANSIENT, "reservoir", "reservoir-no-bump"), 8),
+    "transient-reservoir": 8,
+    "transient-reservoir-no-bump": 4,
     **dict.fromkeys(ROBUSTNESS, 20),
+    "6pa-classic-rate-0.01": 200,
+    "6pa-expanded-rate-0.0001": 80,
     "6pa-a2c": 8,
 }
 
@@ -148,4 +186,5 @@ RECIPES = {
     "6": TRANSIENT | SMALL_REWARD,
     "s2": _pick(TRANSIENT, "reservoir"),
     "a2c": A2C | _pick(ONE_GOAL | SIX_PAIRS, "nonlinear"),
+    "variants": VARIANTS | {name: SIXTEEN_PAIRS[name] for name in RESCORED},
 }

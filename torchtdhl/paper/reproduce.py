@@ -1,5 +1,6 @@
 """Run the paper's figures one after another, and write the report as they finish."""
 
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import train_conditions
-from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe
+from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe, with_seed
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.report import REPORT, write_figure, write_report
 from torchtdhl.scheduling.interrupts import quoted
@@ -46,12 +47,15 @@ def reproduce(
         raise InputError(f"agents = {agents} does not apply with reduced, which sets their number.")
     if not (folder / _CONDITIONS).is_dir():
         check_unused(folder)
-    recipes = {name: recipe for key in keys for name, recipe in RECIPES[key].items()}
-    conditions = {}
-    for name, recipe in recipes.items():
+    runs_of = {key: _runs(key) for key in keys}
+    recipes, conditions = {}, {}
+    for run, (name, recipe, offset) in ChainMap(*runs_of.values()).items():
         options = _options(name, recipe, reduced, common, gpu)
+        if offset:
+            options["seed"] = given.seed + offset
         settings = placed(resolve(adapt(options)), remote=remote)
-        conditions[name] = _condition(folder, f"{name}-{settings.agents}-agents", settings)
+        recipes[run] = recipe
+        conditions[run] = _condition(folder, f"{run}-{settings.agents}-agents", settings)
     left = {
         name: own.settings
         for name, own in conditions.items()
@@ -78,7 +82,7 @@ def reproduce(
                 flush=True,
             )
         for key in keys:
-            needed = {name: conditions[name] for name in RECIPES[key]}
+            needed = {name: conditions[name] for name in runs_of[key]}
             unfinished = [own for name, own in needed.items() if left.pop(name, None)]
             how_to_resume = "run the same command again."
             failures |= train_conditions(
@@ -107,6 +111,15 @@ def _chosen(figures: Sequence[str]) -> list[str]:
             raise InputError(f"FIGURE = {name!r} is not known. {suggestion(key, RECIPES)}")
     keys += ["6b"] * ("6" in keys)
     return [key for key in RECIPES if key in keys or not keys]
+
+
+def _runs(key: str) -> dict[str, tuple[str, Recipe, int]]:
+    """A figure's runs by name: each one's condition, recipe and offset from the seed."""
+    return {
+        with_seed(name, offset): (name, recipe, offset)
+        for name, recipe in RECIPES[key].items()
+        for offset in range(recipe.seeds)
+    }
 
 
 def _options(
