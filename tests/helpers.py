@@ -12,7 +12,8 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
-EVERY_KEY = Path(__file__).parents[1] / "examples" / "every-key.toml"
+ROOT = Path(__file__).parents[1]
+EVERY_KEY = ROOT / "examples" / "every-key.toml"
 SMALL = {"agents": 2, "sessions": 2, "max_time": 8, "probe_time": 3, "goal_radius": 0.15}
 QUIET = {"quiet": True, "figures": False, "tensorboard": False, "device": "cpu"}
 

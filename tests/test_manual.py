@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import nbformat
 import pytest
 from distributed import LocalCluster
-from helpers import cli
+from helpers import ROOT, cli
 from nbclient import NotebookClient
 from shrink import shrink
 
@@ -19,7 +19,6 @@ from docs import make_api
 from torchtdhl.cli.flags import default_text
 from torchtdhl.settings.schema import SETTINGS
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These install, serve or test. test_install.py and test_sweeps.py run the installs and Dask.
 ELSEWHERE = ("pip", "python", "dask", "tensorboard", "ruff", "mypy")

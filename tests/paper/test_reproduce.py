@@ -1,21 +1,29 @@
 import math
+import re
+import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, train
+from helpers import ROOT, cli, train
 from scipy import stats
 
-from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS
+from torchtdhl.analysis import probe_scores
+from torchtdhl.paper.catalogue import CLAIMS, FIGURES
+from torchtdhl.paper.conditions import CHANGES, RECIPES, REDUCED_AGENTS, with_seed
 from torchtdhl.paper.distractor import distract
 from torchtdhl.paper.evidence import Evidence
-from torchtdhl.paper.report import CLAIMS, FIGURES, judged
+from torchtdhl.paper.page import write_report
 from torchtdhl.paper.reproduce import reproduce
+from torchtdhl.paper.tables import judged
+from torchtdhl.paper.variants import VARIANTS, Variant
 from torchtdhl.paper.verdicts import (
     AGREES,
     DIFFERS,
     UNDECIDED,
+    Band,
     Claim,
     Estimate,
     difference,
@@ -44,7 +52,7 @@ def toy(options):
 def test_every_recipe_is_valid_and_every_figure_has_claims():
     for recipes in RECIPES.values():
         assert all(resolve(recipe.options).stages for recipe in recipes.values())
-    assert {claim.figure for claim in CLAIMS} == set(FIGURES) == set(RECIPES)
+    assert {claim.figure for claim in CLAIMS} == set(FIGURES) == set(RECIPES) - {"variants"}
     assert len({claim.words for claim in CLAIMS}) == len(CLAIMS)
 
 
@@ -82,7 +90,7 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
         line
         for line in (tmp_path / "reproduction.md")
         .read_text("utf-8")
-        .partition("## Method")[2]
+        .partition("## Figure 1")[2]
         .splitlines()
         if line.startswith("| ")
     ]
@@ -101,18 +109,22 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
     device, has_gpu, engine, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("torchtdhl.scheduling.placement.usable_gpus", lambda: ["cuda:0"] * has_gpu)
+    monkeypatch.setattr("torchtdhl.paper.reproduce.placed", lambda settings, remote: settings)
     asked = []
 
     def noted(options):
         asked.append(options)
-        raise InterruptedError
+        if len(asked) == 3:
+            raise InterruptedError
+        return options
 
     with pytest.raises(InterruptedError):
         reproduce(["s2"], tmp_path, adapt=noted, reduced=True, device=device)
-    assert asked[0].pop("engine", None) == engine
+    assert [options.pop("engine", None) for options in asked] == [engine] * 3
+    assert [options.pop("seed", 0) for options in asked] == [0, 1, 2]
     changed = {"agents": 8, "reservoir_precision": "bfloat16"}
     full = RECIPES["s2"]["transient-reservoir"].options
-    assert asked == [full | changed | {"figures": False, "device": device}]
+    assert asked == [full | changed | {"figures": False, "device": device}] * 3
     assert set(REDUCED_AGENTS) <= {name for recipes in RECIPES.values() for name in recipes}
     assert not set(REDUCED_AGENTS) & {name for key in "1234" for name in RECIPES[key]}
 
@@ -159,3 +171,52 @@ def test_ties_and_the_papers_spread_widen_an_interval():
     vague = Claim("5", "", "", "", near(16, 0.5), None, paper_sd=2)
     assert vague.widened(Estimate(16, 15.7, 16.3, 40)).high == pytest.approx(16.706, abs=0.001)
     assert math.isnan(vague.agents_needed(Estimate(16, 15.7, 16.3, 40)))
+
+
+def test_a_condition_with_several_seeds_is_pooled(tmp_path):
+    runs = {with_seed("a", n): train(tmp_path / str(n), seed=n, probes=[2]) for n in range(2)}
+    pooled = Evidence(runs | {"a-no-bump": runs["a"]})
+    alone = [Evidence({"a": run}) for run in runs.values()]
+    assert (pooled.agents("a"), pooled.agents("a-no-bump")) == (4, 2)
+    for measure in ("durations", "final_duration", "time_at_goal", "visit_ratio", "pairs"):
+        values = getattr(pooled, measure)("a")
+        assert values.index.is_unique
+        np.testing.assert_array_equal(values, pd.concat(getattr(e, measure)("a") for e in alone))
+
+
+def test_a_variant_is_judged_on_its_own_runs():
+    whole = Evidence({name: recipe.options for name, recipe in RECIPES["variants"].items()})
+    faithful = RECIPES["1"] | RECIPES["3"] | RECIPES["5"]
+    for variant in VARIANTS:
+        own = variant.evidence(whole)
+        asked = set()
+        own.pairs = own.final_duration = own.time_at_goal = lambda name, *_, asked=asked: (
+            asked.add(name) or pd.Series([1.0, 2, 3])
+        )
+        assert all(judged(claim, own) for claim in variant.claims)
+        change = CHANGES.get(variant.change, {})
+        assert all(own.runs[name] == faithful[name].options | change for name in asked)
+
+
+def test_a_variant_can_score_stored_runs_anew(tmp_path):
+    run = train(tmp_path, probes=[2], probe_time=30, visit_radius=0.3)
+    for cut in (0.1, 0.625):
+        rescored = Variant("", [], learned_above=cut).evidence(Evidence({"run": run}))
+        assert list(rescored.pairs("run")) == list(probe_scores(run, cut)["pairs_learned"])
+    assert probe_scores(run, 0.1)["pairs_learned"].sum() > rescored.pairs("run").sum()
+
+
+def test_an_interval_is_judged_before_it_is_cut_to_what_is_possible():
+    full = Claim("5", "", "", "", near(15.2, 1), lambda _: Estimate(16, 15.5, 16.5, 8))
+    (row,) = judged(replace(full, possible=Band(0, 16)), None)
+    assert (row["high"], row["verdict"]) == (16, UNDECIDED)
+
+
+def test_the_manual_is_what_the_stored_tables_give(tmp_path):
+    shutil.copytree(ROOT / "docs/reproduction", tmp_path / "reproduction")
+    tally = write_report(tmp_path)
+    page = (tmp_path / "reproduction.md").read_text("utf-8")
+    assert page == (ROOT / "docs/reproduction.md").read_text("utf-8")
+    assert "Not looked into" not in page
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    assert re.search(r"\d+ agree, \d+ differ", tally)[0] in readme

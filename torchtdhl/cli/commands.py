@@ -110,7 +110,7 @@ class Reproduce:
 
     figures: Annotated[
         Positional[tuple[str, ...]],
-        flag("1 to 6, 6b, s1, s2, robustness or a2c (default: all)", "[FIGURE ...]"),
+        flag("1 to 6, 6b, s1, s2, robustness, a2c or variants (default: all)", "[FIGURE ...]"),
     ] = ()
     agents: Annotated[str | None, flag("per condition (default: the paper's 200 or 40)", "N")] = (
         None

@@ -77,7 +77,8 @@ class Board:
                 if not self._stop():
                     self._draw_probe(run, stage, session)
             for stage, session in news.trials[SESSION].drop_duplicates().itertuples(index=False):
-                if session == run.stage(stage).sessions and not self._stop():
+                is_last = session == run.stage(stage).sessions
+                if is_last and self._settings.model == "one_shot" and not self._stop():
                     self._draw_navigation(run, stage, session)
 
     def _tag(self, stage: str, name: str) -> str:

@@ -6,7 +6,7 @@ from torchtdhl.paper.claims_one_goal import Cases, shortening
 from torchtdhl.paper.conditions import LINEAR_MODELS, PLASTIC_MODELS, ROBUSTNESS
 from torchtdhl.paper.distractor import LENGTH_S, STRENGTH
 from torchtdhl.paper.evidence import Evidence
-from torchtdhl.paper.verdicts import Claim, above, below, difference, mean_of, near
+from torchtdhl.paper.verdicts import PERCENT, Claim, above, below, difference, mean_of, near
 
 CHANCE = 100 / 6
 AT_CHANCE = near(CHANCE, CHANCE / 5)
@@ -144,6 +144,7 @@ CLAIMS = [
         above(80),
         lambda e: mean_of(e.bump_held[0.0, STRENGTH]),
         step=100,
+        possible=PERCENT,
     ),
     Claim(
         "6b",
@@ -153,6 +154,7 @@ CLAIMS = [
         near(82.8, 12.4),
         lambda e: mean_of(e.bump_held[LENGTH_S, STRENGTH]),
         step=100,
+        possible=PERCENT,
     ),
     Claim(
         "6",

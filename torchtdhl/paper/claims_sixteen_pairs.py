@@ -43,6 +43,7 @@ def _learns(words: str, name: str, pairs: float, sd: float) -> Claim:
         near(pairs, 1),
         lambda e: mean_of(e.pairs(name)),
         paper_sd=sd,
+        possible=Band(0, 16),
     )
 
 

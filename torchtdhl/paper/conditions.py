@@ -127,7 +127,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "plastic-probes": {"probe_plasticity": True},
     "longer-reward": {"reward_consumed": 1 - 1e-5},
 }
-_VARIED = {
+_POPULATIONS = {
     "square-goals": {f"6pa-{model}": 40 for model in LINEAR_MODELS}
     | {"6pa-nonlinear": 20, TD_TIME[3.981]: 20},
     "plastic-probes": {f"one-goal-{model}": 100 for model in PLASTIC_MODELS}
@@ -135,11 +135,11 @@ _VARIED = {
     "longer-reward": {"6pa-nonlinear": 20},
 }
 _FAITHFUL = ONE_GOAL | SIX_PAIRS | SIXTEEN_PAIRS
-VARIANTS = {
+VARIED = {
     f"{name}-{change}": _FAITHFUL[name]._replace(
         options=_FAITHFUL[name].options | CHANGES[change], agents=agents
     )
-    for change, populations in _VARIED.items()
+    for change, populations in _POPULATIONS.items()
     for name, agents in populations.items()
 }
 RESCORED = ("16pa", PHI_A[3], TD_TIME[3.981])
@@ -186,5 +186,5 @@ RECIPES = {
     "6": TRANSIENT | SMALL_REWARD,
     "s2": _pick(TRANSIENT, "reservoir"),
     "a2c": A2C | _pick(ONE_GOAL | SIX_PAIRS, "nonlinear"),
-    "variants": VARIANTS | {name: SIXTEEN_PAIRS[name] for name in RESCORED},
+    "variants": VARIED | {name: SIXTEEN_PAIRS[name] for name in RESCORED},
 }

@@ -12,6 +12,7 @@ from torchtdhl.paper.claims_six_pairs import CHANCE, RESERVOIR
 from torchtdhl.paper.claims_sixteen_pairs import WITH_DIMENSIONALITY
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.panels import Sheet
+from torchtdhl.paper.words import in_words
 from torchtdhl.plots.curves import draw_chance
 from torchtdhl.plots.style import colour
 
@@ -120,9 +121,13 @@ def figure_5(e: Evidence) -> Sheet:
         sheet.chart(axes, letter, labels[letter], "")
         _sweep(sheet, axes, letter, sweep)
     names = list(conditions.ACTIVATION)
-    panels[1].set_xticks(names, names, rotation=35, ha="right", rotation_mode="anchor")
+    panels[1].set_xticks(
+        names, list(map(in_words, names)), rotation=35, ha="right", rotation_mode="anchor"
+    )
     panels[-1].set_xscale("log")
     panels[-1].xaxis.set_major_formatter("{x:g}")
+    for name in e.runs:
+        sheet.note_agents(name, pairs=e.pairs(name), pairs_at_end=e.pairs(name, -1))
     return sheet
 
 
@@ -164,6 +169,14 @@ def figure_6(e: Evidence) -> Sheet:
     _visit_ratios(sheet, bars, "C", names)
     sheet.curves(curves, "D", names)
     sheet.legend(names)
+    for name in names:
+        for run in e.runs_of(name):
+            alone = Evidence({run: e.runs[run]})
+            sheet.note_agents(
+                run,
+                mean_duration_s=alone.durations(run).mean(axis=1),
+                **{f"visit_ratio_ps{p + 1}": alone.visit_ratio(run, p) for p in range(3)},
+            )
     return sheet
 
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from torchtdhl.analysis.maps import session_goals, spatial_maps
 from torchtdhl.paper.evidence import Evidence
+from torchtdhl.paper.words import in_words
 from torchtdhl.plots.arena import draw_arena, draw_goals, draw_path, label_axes
 from torchtdhl.plots.curves import add_legend, draw_bars, draw_curve, label_counts
 from torchtdhl.plots.spatial import MAP_LABELS, draw_map, first_paths, map_style
@@ -37,7 +38,7 @@ def shade_of(name: str) -> str:
 
 
 class Sheet:
-    """A figure made of rows of panels, and the table of its numbers."""
+    """A figure made of rows of panels, and the tables of its numbers."""
 
     def __init__(self, evidence: Evidence, width: float, heights: Sequence[float]) -> None:
         self.evidence = evidence
@@ -46,6 +47,7 @@ class Sheet:
             self.figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).flat
         )
         self.numbers: list[dict[str, Any]] = []
+        self.agents: list[dict[str, Any]] = []
 
     def row(self, panels: int, heading: str = "", **options: Any) -> list[Axes]:
         row = next(self._rows)
@@ -54,7 +56,7 @@ class Sheet:
         return list(row.subplots(1, panels, squeeze=False, **options).flat)
 
     def legend(self, names: Sequence[str]) -> None:
-        labels = [f"{model_of(n)} (n = {self.evidence.runs[n].settings.agents})" for n in names]
+        labels = [f"{in_words(model_of(n))} (n = {self.evidence.agents(n)})" for n in names]
         add_legend(self.figure, labels, [shade_of(name) for name in names])
 
     def note(self, panel: str, series: str, values: pd.DataFrame) -> pd.DataFrame:
@@ -63,6 +65,11 @@ class Sheet:
         for x, row in table.iterrows():
             self.numbers.append({"panel": panel, "series": series, "x": x, **row})
         return table
+
+    def note_agents(self, run: str, **measures: pd.Series) -> None:
+        """Keep single agents' scores, where they are costly to get again."""
+        for agent, row in pd.DataFrame(measures).iterrows():
+            self.agents.append({"run": run, "agent": agent, **row})
 
     def chart(self, axes: Axes, title: str, x_label: str, y_label: str) -> None:
         axes.set_title(title, loc="left", size=10, weight="bold")

@@ -10,7 +10,8 @@ from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import train_conditions
 from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe, with_seed
 from torchtdhl.paper.evidence import Evidence
-from torchtdhl.paper.report import REPORT, write_figure, write_report
+from torchtdhl.paper.page import REPORT, write_report
+from torchtdhl.paper.tables import write_results
 from torchtdhl.scheduling.interrupts import quoted
 from torchtdhl.scheduling.placement import offers_gpu, placed, worker_count
 from torchtdhl.scheduling.pools import cluster_pool
@@ -92,10 +93,10 @@ def reproduce(
                 continue
             runs = {name: load(folder / _CONDITIONS / own.name) for name, own in needed.items()}
             evidence = Evidence(runs, agents) if "agents" in common else Evidence(runs)
-            write_figure(report_folder, key, evidence)
+            write_results(report_folder, key, evidence)
             write_report(report_folder)
             if not quiet:
-                print(f"Figure {key} is done.", flush=True)
+                print(f"Done: {key}.", flush=True)
         headline = write_report(report_folder)
     if not quiet:
         print(f"{headline}\nReport: {quoted(report_folder / REPORT)}")

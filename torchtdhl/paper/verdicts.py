@@ -68,6 +68,9 @@ class Band(NamedTuple):
         return min(estimate.low - self.low, self.high - estimate.high)
 
 
+ANYTHING, PERCENT = Band(-math.inf, math.inf), Band(0, 100)
+
+
 def above(value: float = 0) -> Band:
     return Band(value, math.inf)
 
@@ -85,7 +88,8 @@ class Claim:
     """`estimate` takes the evidence, and gives one estimate or one for each case by name.
 
     `paper_sd` is the spread over the paper's 40 agents. If the measure is a count, `step` is how
-    much one agent would differ by, if it differed at all.
+    much one agent would differ by, if it differed at all. An interval is cut to what is
+    `possible` only after it is judged.
     """
 
     figure: str
@@ -96,6 +100,7 @@ class Claim:
     estimate: Callable[[Any], Estimate | dict[str, Estimate]]
     paper_sd: float = 0.0
     step: float = 0.0
+    possible: Band = ANYTHING
 
     def widened(self, ours: Estimate, n: int | None = None) -> Estimate:
         """The interval that is judged: ours, or what ours would become with `n` agents."""
