@@ -12,7 +12,7 @@ import torchtdhl
 from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
-from torchtdhl.engines.fused.own.generate import source_of
+from torchtdhl.engines.fused.own.generate import _compiled, source_of
 from torchtdhl.engines.fused.own.graph import Shortcuts
 from torchtdhl.engines.fused.own.trace import trace
 from torchtdhl.examples import EligibilityTraceRule
@@ -197,6 +197,12 @@ def graph_of(rule):
 )
 def test_shortcuts_are_taken_only_where_they_are_exact(rule, shortcuts):
     assert graph_of(rule).shortcuts() == shortcuts
+
+
+def test_a_rule_stores_its_weights_without_a_mask(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    compiled = _compiled.__wrapped__(source_of(graph_of(Written(soft_bound))))
+    assert "maskmov" not in compiled._library.get_asm_str()
 
 
 def test_source_has_none_of_the_users_names_or_numbers():

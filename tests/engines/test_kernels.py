@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.engines.fused import cells, layers
+from torchtdhl.engines.fused import cells, feedback, layers
 from torchtdhl.engines.fused.activations import ACTIVATIONS, activate
 from torchtdhl.engines.fused.bounds import DriveBounds
-from torchtdhl.engines.fused.feedback import Feedback
+from torchtdhl.engines.fused.compile import kernel
 from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
 from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.settings.resolve import resolve
@@ -142,17 +142,31 @@ def test_bounds_hold_everywhere(options):
     assert (highest > drives.max(axis=0)).all()
 
 
+@pytest.mark.parametrize("shape", [(32, 8), (16, 4)], ids=["AVX-512", "other CPUs"])
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
-@pytest.mark.parametrize(("units", "agents"), [(5, 1), (64, 8), (300, 11)])
-def test_feedback_is_the_product_with_the_stored_weights(precision, units, agents):
+def test_feedback_is_the_product_with_the_stored_weights(precision, shape, monkeypatch):
+    monkeypatch.setattr(feedback, "_BAND", shape[0])
+    monkeypatch.setattr(feedback, "_GROUP", shape[1])
+    monkeypatch.setattr(feedback, "_multiply", kernel(feedback._multiply.py_func))
+    for units, agents in [(5, 1), (64, 8), (300, 11)]:
+        assert_feedback_is_the_product(precision, units, agents)
+
+
+def assert_feedback_is_the_product(precision, units, agents):
     agent = agent_with(model="reservoir", hidden_units=units, reservoir_precision=precision)
     rng, reservoirs = np.random.default_rng(0), [recurrence_of(agent, 0) for _ in range(agents)]
     for reservoir in reservoirs:
         reservoir.outgoing[:units] = normal(rng, units)
-    Feedback(agent.hidden.recurrent)(reservoirs)
+    feedback.Feedback(agent.hidden.recurrent)(reservoirs)
     for reservoir in reservoirs:
         expected = agent.hidden.recurrent.float().numpy() @ reservoir.outgoing[:units]
         np.testing.assert_allclose(reservoir.feedback[:units], expected, atol=1e-5)
+
+
+def test_activations_are_stored_without_a_mask():
+    compiled = kernel(activate.py_func)
+    compiled(layers.aligned_zeros(64), 64, 0, np.float32(0), np.float32(0))
+    assert "maskmov" not in compiled.inspect_asm(compiled.signatures[0])
 
 
 def test_k_excitatory_inputs():

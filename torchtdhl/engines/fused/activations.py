@@ -63,4 +63,5 @@ def activate(rates: np.ndarray, count: int, kind: int, threshold: float, leak: f
             else:
                 square = decayed * decayed
                 x = if_at_most(x, 0.0, square - 1.0, 1.0 - square) / (square + 1.0)
-        store(rates, start, x)
+        # Without the sum LLVM makes this a masked store, which is slow on AMD's CPUs.
+        store(rates, start, x + 0.0)

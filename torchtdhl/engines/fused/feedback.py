@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numba.core.codegen import get_host_cpu_features
 from torch import Tensor
 
 from torchtdhl.engines.fused.compile import entry_point
@@ -9,8 +10,8 @@ from torchtdhl.engines.fused.lanes import fma, load, prefetch, store, zeros
 from torchtdhl.engines.fused.layers import aligned_zeros, padded
 from torchtdhl.engines.fused.reservoir import Recurrence
 
-# Target units and agents whose sums stay in registers together.
-_BAND, _GROUP = 32, 8
+# Target units and agents whose sums stay in registers together. Only AVX-512 has room for 256.
+_BAND, _GROUP = (32, 8) if "+avx512f" in get_host_cpu_features() else (16, 4)
 # One core reads main memory fastest at several places at once, asking well ahead.
 _STREAMS, _AHEAD = 4, 16 * _BAND
 
@@ -55,7 +56,8 @@ def _multiply(bands: np.ndarray, groups: np.ndarray, out: np.ndarray) -> None:
                     weights, rates = load(bands, at, _BAND), groups[group, np.uint64(source)]
                     a, b = fma(weights, rates[0], a), fma(weights, rates[1], b)
                     c, d = fma(weights, rates[2], c), fma(weights, rates[3], d)
-                    e, f = fma(weights, rates[4], e), fma(weights, rates[5], f)
-                    g, h = fma(weights, rates[6], g), fma(weights, rates[7], h)
-            for agent, sums in enumerate((a, b, c, d, e, f, g, h)):
+                    if _GROUP == 8:
+                        e, f = fma(weights, rates[4], e), fma(weights, rates[5], f)
+                        g, h = fma(weights, rates[6], g), fma(weights, rates[7], h)
+            for agent, sums in enumerate((a, b, c, d, e, f, g, h)[:_GROUP]):
                 store(out, (group * _GROUP + agent) * size + band * _BAND, sums)

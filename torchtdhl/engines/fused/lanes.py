@@ -186,11 +186,6 @@ def lowest_set_bit(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def widened(_: Any, x: Any, like: Any) -> Any:
-    return _lanewise((x, like), lambda builder, x, like: x)
-
-
-@intrinsic
 def call(_: Any, address: Any, arguments: Any) -> Any:
     """Call the C function at `address` with a tuple, whose arrays go as pointers."""
 

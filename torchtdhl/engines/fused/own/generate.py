@@ -83,7 +83,8 @@ class _Writer:
                 value = f"blend({self._name(node, first)}, {value}, share)"
             if subject and level == BY_UNIT:
                 value = f"choose(load(by_unit, unit, {width}), {value}, 0.0)"
-            yield f"kept{width} = widened({value}, zeros({width}))"
+            # The sum fills every lane, and prevents a masked store: see `activate`.
+            yield f"kept{width} = {value} + zeros({width})"
             yield f"store({self._place(node, first)}, kept{width})"
             if subject and level == BY_SYNAPSE:
                 yield f"sums{first} = fma(kept{width}, load(features, unit, 1), sums{first})"
