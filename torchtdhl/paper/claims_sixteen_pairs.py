@@ -31,6 +31,7 @@ WITH_DIMENSIONALITY: dict[str, dict] = {
     "G": PHI_B,
     "H": EXCITATORY,
 }
+SWEPT = list(dict.fromkeys(n for sweep in WITH_DIMENSIONALITY.values() for n in sweep.values()))
 _SAME = near(0, 1)
 
 
@@ -72,10 +73,6 @@ def _peaked(words: str, sweep: dict) -> Claim:
         above(),
         best_against_ends,
     )
-
-
-def _swept() -> list[str]:
-    return list(dict.fromkeys(n for sweep in WITH_DIMENSIONALITY.values() for n in sweep.values()))
 
 
 def _opposite_trends(e: Evidence) -> Cases:
@@ -160,7 +157,7 @@ _CLAIMS = [
         "No setting studied does clearly better than φᴬ at θ = 3",
         "best",
         below(0.5),
-        *((name, PHI_A[3]) for name in _swept() if name != PHI_A[3]),
+        *((name, PHI_A[3]) for name in SWEPT if name != PHI_A[3]),
     ),
     _peaked("Learning peaks at a middle number K of excitatory inputs", EXCITATORY),
     *(_learns(f"K = {k}", EXCITATORY[k], *p) for k, *p in ((27, 15.2, 0.8), (34, 14.9, 1.0))),
@@ -172,7 +169,7 @@ _CLAIMS = [
         "dimensionality",
         above(70 * 0.85),
         lambda e: (
-            {n: mean_of(e.dimensionality(n)) for n in _swept() if e.pairs(n).mean() >= 14}
+            {n: mean_of(e.dimensionality(n)) for n in SWEPT if e.pairs(n).mean() >= 14}
             or {"none learns 14": mean_of(e.pairs("16pa")[:0])}
         ),
     ),

@@ -142,7 +142,7 @@ VARIED = {
     for change, populations in _POPULATIONS.items()
     for name, agents in populations.items()
 }
-RESCORED = ("16pa", PHI_A[3], TD_TIME[3.981])
+RESCORED = ("16pa", ACTIVATION["leaky_relu"], PHI_A[3], TD_TIME[3.981])
 
 
 def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from torchtdhl.paper import conditions, distractor
 from torchtdhl.paper.claims_one_goal import EXAMPLES
 from torchtdhl.paper.claims_six_pairs import CHANCE, RESERVOIR
-from torchtdhl.paper.claims_sixteen_pairs import WITH_DIMENSIONALITY
+from torchtdhl.paper.claims_sixteen_pairs import SWEPT, WITH_DIMENSIONALITY
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.panels import Sheet
 from torchtdhl.paper.words import in_words
@@ -127,7 +127,10 @@ def figure_5(e: Evidence) -> Sheet:
     panels[-1].set_xscale("log")
     panels[-1].xaxis.set_major_formatter("{x:g}")
     for name in e.runs:
-        sheet.note_agents(name, pairs=e.pairs(name), pairs_at_end=e.pairs(name, -1))
+        scores = {"pairs": e.pairs(name), "pairs_at_end": e.pairs(name, -1)}
+        if name in SWEPT:
+            scores["dimensionality"] = e.dimensionality(name)
+        sheet.note_agents(name, **scores)
     return sheet
 
 

@@ -45,8 +45,8 @@ differs if any case does, and agrees only if all do.
 Intervals are Student's or Welch's over agents, with no correction for the number of claims. For a
 count, the interval is never narrower than Clopper and Pearson's limit on the share of agents that
 could differ by one. Where the paper gives a spread over its 40 agents, the half-width of its own
-interval is added to ours in quadrature. No number of our agents can then settle a mean that lies
-near the band's edge.
+interval is added to ours in quadrature. That part stays however many agents we run, and can hold a
+claim undecided for good.
 
 Times are whole trials, as in the paper. PT1–6 and PS1–3 are the probe sessions of the tasks with
 one goal and with six. "Final" is the last tenth of the training sessions. Curves show means and
@@ -157,11 +157,13 @@ def _verdict(cases: pd.DataFrame) -> str:
     verdict = overall(list(cases["verdict"]))
     if verdict != UNDECIDED:
         return f"**{DIFFERS}**" if verdict == DIFFERS else verdict
+    if cases["n"].min() < FEWEST_AGENTS:
+        return f"{UNDECIDED}: too few agents"
     open_cases = cases[cases["verdict"] == UNDECIDED]
     needed = open_cases.get("agents_needed", pd.Series([math.nan])).max(skipna=False)
-    return f"{UNDECIDED}: " + (
-        "no number of agents is foreseen" if math.isnan(needed) else f"about {needed:,.0f} agents"
-    )
+    if math.isnan(needed):
+        return f"{UNDECIDED}: too near the band's edge for any number of agents"
+    return f"{UNDECIDED}: needs about {needed:,.0f} agents"
 
 
 def _ours(claim: Claim, cases: pd.DataFrame, named: bool = False) -> tuple[str, str]:

@@ -56,7 +56,12 @@ VARIANTS = (
     Variant("A trial ends later in its reward", _claims(_SHORT_TRIALS), "longer-reward"),
     Variant(
         "A pair is learned above 62.5%, not 40%",
-        _claims("Pairs learned with the relu activation", "Pairs learned with φᴬ at θ = 3", _PAIRS),
+        _claims(
+            "Pairs learned with the relu activation",
+            "Pairs learned with the leaky_relu activation",
+            "Pairs learned with φᴬ at θ = 3",
+            _PAIRS,
+        ),
         learned_above=0.625,
     ),
 )
