@@ -120,8 +120,8 @@ _CLAIMS = [
         "distance from 6 pairs",
         above(),
         lambda e: {
-            "1675": mean_of(6 - e.pairs(EXPANSION[25])),
-            "3350": mean_of(e.pairs(EXPANSION[50]) - 6),
+            "1675 units": mean_of(6 - e.pairs(EXPANSION[25])),
+            "3350 units": mean_of(e.pairs(EXPANSION[50]) - 6),
         },
     ),
     *(

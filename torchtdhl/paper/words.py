@@ -11,7 +11,6 @@ _PHRASES = (
     (r"16pa-tau-([\d.]+)", r"τ_g = \1 s"),
     (r"(16pa|6pa|transient)-", ""),
     (r"16pa", "the default"),
-    (r"^(1675|3350)$", r"\1 units"),
     (r"-rate-", ", η = "),
     (r"-gain-", ", gain "),
     (r"-500-sessions", ", 500 sessions"),
