@@ -149,12 +149,12 @@ def _pick(recipes: dict[str, Recipe], *endings: str) -> dict[str, Recipe]:
     return {name: recipe for name, recipe in recipes.items() if name.endswith(endings)}
 
 
-# Conditions whose result the paper states. The second group is cheap and decides close claims.
+# Conditions whose result the paper states. The second group has more agents, for close claims.
 _STATED = (
     *(EXPANSION[1], EXPANSION[250], *ACTIVATION.values()),
     *(TD_TIME[0.1], TD_TIME[10], SLOWER_LONG_HORIZON),
 )
-_STATED_AND_CHEAP = (
+_STATED_AND_CLOSE = (
     *("16pa", EXPANSION[175], ACTIVATION["linear"], ACTIVATION["tanh"], PHI_A[2], PHI_A[3]),
     *(EXCITATORY[27], EXCITATORY[34], TD_TIME[3.981]),
 )
@@ -163,7 +163,7 @@ _STATED_AND_CHEAP = (
 REDUCED_AGENTS = {
     **dict.fromkeys(SIXTEEN_PAIRS, 8),
     **dict.fromkeys(_STATED, 20),
-    **dict.fromkeys(_STATED_AND_CHEAP, 40),
+    **dict.fromkeys(_STATED_AND_CLOSE, 40),
     **dict.fromkeys(TRANSIENT | SMALL_REWARD, 40),
     "transient-reservoir": 8,
     "transient-reservoir-no-bump": 4,
