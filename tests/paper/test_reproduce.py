@@ -126,7 +126,9 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
     full = RECIPES["s2"]["transient-reservoir"].options
     assert asked == [full | changed | {"figures": False, "device": device}] * 3
     assert set(REDUCED_AGENTS) <= {name for recipes in RECIPES.values() for name in recipes}
-    assert not set(REDUCED_AGENTS) & {name for key in "1234" for name in RECIPES[key]}
+    for key in "1234":
+        for name, recipe in RECIPES[key].items():
+            assert REDUCED_AGENTS.get(name, recipe.agents) >= recipe.agents
 
 
 @pytest.mark.slow

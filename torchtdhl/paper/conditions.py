@@ -159,8 +159,10 @@ _STATED_AND_CLOSE = (
     *(EXCITATORY[27], EXCITATORY[34], TD_TIME[3.981]),
 )
 
-# Populations that suit a CPU: few, unless more decide a claim. Figures 1 to 4 keep the paper's.
+# Populations that suit a CPU: few, unless more decide a claim. Figures 1 to 4 never have fewer
+# than the paper's.
 REDUCED_AGENTS = {
+    "one-goal-classic": 1400,
     **dict.fromkeys(SIXTEEN_PAIRS, 8),
     **dict.fromkeys(_STATED, 20),
     **dict.fromkeys(_STATED_AND_CLOSE, 40),
