@@ -214,6 +214,17 @@ def test_an_interval_is_judged_before_it_is_cut_to_what_is_possible():
     assert (row["high"], row["verdict"]) == (16, UNDECIDED)
 
 
+def test_the_tally_does_not_depend_on_the_order_of_a_folders_files(tmp_path, monkeypatch):
+    assets = shutil.copytree(ROOT / "docs/reproduction", tmp_path / "reproduction")
+    # Figures made at different times can hold different timings of one run.
+    runs = pd.read_csv(assets / "figure-4-runs.csv")
+    runs.assign(core_hours=100.0).to_csv(assets / "figure-4-runs.csv", index=False)
+    runs.assign(core_hours=200.0).to_csv(assets / "figure-3-runs.csv", index=False)
+    tally, glob = write_report(tmp_path), type(assets).glob
+    monkeypatch.setattr(type(assets), "glob", lambda *args: reversed(list(glob(*args))))
+    assert write_report(tmp_path) == tally
+
+
 def test_the_manual_is_what_the_stored_tables_give(tmp_path):
     shutil.copytree(ROOT / "docs/reproduction", tmp_path / "reproduction")
     tally = write_report(tmp_path)

@@ -116,7 +116,7 @@ class Reproduce:
         None
     )
     reduced: Annotated[
-        tyro.conf.FlagCreatePairsOff[bool], flag("fewer agents after Figure 4, to suit a CPU")
+        tyro.conf.FlagCreatePairsOff[bool], flag("the numbers of agents chosen for a CPU")
     ] = False
     out: Annotated[str, flag("where runs are kept (default: runs/paper)", "DIR")] = "runs/paper"
     report: Annotated[str | None, flag("where the report goes (default: --out)", "DIR")] = None

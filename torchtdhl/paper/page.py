@@ -186,7 +186,7 @@ def _ours(claim: Claim, cases: pd.DataFrame, named: bool = False) -> tuple[str, 
 
 
 def _headline(assets: Path, verdicts: list[str]) -> str:
-    tables = [pd.read_csv(path) for path in assets.glob("*-runs.csv")]
+    tables = [pd.read_csv(path) for path in sorted(assets.glob("*-runs.csv"))]
     runs = pd.concat(tables).drop_duplicates(["run", "agents"]) if tables else None
     hours, diverged = (0, 0) if runs is None else runs[["core_hours", "diverged"]].sum()
     return (
