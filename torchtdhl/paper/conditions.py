@@ -166,6 +166,7 @@ REDUCED_AGENTS = {
     **dict.fromkeys(SIXTEEN_PAIRS, 8),
     **dict.fromkeys(_STATED, 20),
     **dict.fromkeys(_STATED_AND_CLOSE, 40),
+    TD_TIME[10]: 160,
     **dict.fromkeys(TRANSIENT | SMALL_REWARD, 40),
     "transient-reservoir": 8,
     "transient-reservoir-no-bump": 4,
