@@ -77,7 +77,7 @@ def _first_runs(cache: str) -> float:
 
 def own_modules(_: str) -> Rows:
     trace, few = {"actor_rule": EligibilityTraceRule()}, {"sessions": 6}
-    for name, target, built_in, own in (
+    for name, target, built_in, modules in (
         (
             "`torch.nn.GELU()`, against tanh",
             1.5,
@@ -93,9 +93,9 @@ def own_modules(_: str) -> Rows:
         ("`EligibilityTraceRule`, 1024 units", 3, {"hidden_units": 1024, "sessions": 20}, trace),
         ("`EligibilityTraceRule`", 5, few, trace),
     ):
-        timed_training(**built_in | own | TINY)
+        timed_training(**built_in | modules | TINY)
         reference, timing = beside(
-            partial(_cost, built_in), partial(timed_training, **built_in | own)
+            partial(_cost, built_in), partial(timed_training, **built_in | modules)
         )
         yield f"fused, {name}", _times(timing, reference), f"at most {target}×"
     with (
@@ -237,8 +237,8 @@ def small_reservoir(_: str) -> Rows:
 
     reference = cost("torch", "float32")
     for precision in ("float32", "bfloat16"):
-        own = cost("fused", precision)
-        result = f"{reference / own:.2f}× ({own:.0f} µs against {reference:.0f})"
+        fused_cost = cost("fused", precision)
+        result = f"{reference / fused_cost:.2f}× ({fused_cost:.0f} µs against {reference:.0f})"
         yield f"fused reservoir in {precision}, 8 agents, against torch in float32", result, ""
 
 

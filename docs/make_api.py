@@ -18,18 +18,18 @@ stands for are in [settings](settings.md)."""
 
 def call(name: str, function: Any) -> str:
     parameters = [
-        own.replace(annotation=own.empty)
-        for own in inspect.signature(function).parameters.values()
-        if own.name != "self"
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
     ]
     return f"`{name}{inspect.Signature(parameters)}`"
 
 
 def members(kind: type) -> Iterator[str]:
-    ours = [own for own in kind.__mro__ if own.__module__.startswith("torchtdhl")]
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("torchtdhl")]
     if kind.__name__ != "PopulationModule":
-        ours = [own for own in ours if own.__name__ != "PopulationModule"]
-    for name in dict.fromkeys(name for own in ours for name in vars(own)):
+        ours = [base for base in ours if base.__name__ != "PopulationModule"]
+    for name in dict.fromkeys(name for base in ours for name in vars(base)):
         member = inspect.getattr_static(kind, name)
         if name.startswith("_") or (not isinstance(member, property) and not callable(member)):
             continue

@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from torchtdhl import gym
-from torchtdhl.scheduling.placement import placed
+from torchtdhl.scheduling.placement import choose_engine
 from torchtdhl.scheduling.timing import Speed
 from torchtdhl.settings.resolve import resolve
 
@@ -29,12 +29,14 @@ def tiny(settings, *arguments, **options):
         "probe_time": 1.6,
         "cue_duration": 0.2,
     }
-    return placed(replace(settings, stages=stages, figures=False, **sizes), *arguments, **options)
+    return choose_engine(
+        replace(settings, stages=stages, figures=False, **sizes), *arguments, **options
+    )
 
 
 def shrink(assign=setattr):
     for module in ("train", "sweep"):
-        assign(import_module(f"torchtdhl.experiments.{module}"), "placed", tiny)
+        assign(import_module(f"torchtdhl.experiments.{module}"), "choose_engine", tiny)
     doctor = import_module("torchtdhl.experiments.doctor")
     assign(doctor, "measure_speed", lambda *_, **__: Speed(1, 1))
     assign(doctor, "speeds_file", lambda: Path("speeds.json"))

@@ -33,7 +33,7 @@ def commands_in(block):
             dry_run = subprocess.run(
                 [*words, "--dry-run"], cwd=ROOT, capture_output=True, text=True, check=True
             )
-            last = [own for own in dry_run.stdout.splitlines() if "/bin/" in own][-1]
+            last = [command for command in dry_run.stdout.splitlines() if "/bin/" in command][-1]
             program, *arguments = shlex.split(last)
             yield [Path(program).name, *arguments]
 

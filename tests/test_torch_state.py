@@ -42,16 +42,16 @@ HOSTS = {
 
 def results(folder):
     short = {"agents": 1, "sessions": 1, "max_time": 1.6, "goal_radius": 0.6}
-    own = {"activation": torch.nn.PReLU(device="cpu"), "actor_rule": EligibilityTraceRule()}
+    modules = {"activation": torch.nn.PReLU(device="cpu"), "actor_rule": EligibilityTraceRule()}
     runs = [
         train(folder / str(index), **short, **options)
-        for index, options in enumerate(({}, {"model": "a2c"}, {"engine": "torch", **own}))
+        for index, options in enumerate(({}, {"model": "a2c"}, {"engine": "torch", **modules}))
     ]
     environment = gymnasium.make("torchtdhl.gym:torchtdhl/1pa-v0")
     environment.reset(seed=0)
     return [
         *map(trials_bytes, runs),
-        analysis.record_probe(runs[2], seconds=1, **own).value,
+        analysis.record_probe(runs[2], seconds=1, **modules).value,
         analysis.rate_maps(runs[0], [0], bins=2),
         environment.step([1, 1])[0].tobytes(),
         circuit.Actor(3).lateral.numpy().tobytes(),

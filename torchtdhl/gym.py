@@ -44,7 +44,8 @@ class NavigationEnv(gymnasium.Env):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        for name in options.keys() - set(_TASK_SETTINGS):
+        if unknown := options.keys() - set(_TASK_SETTINGS):
+            name = min(unknown)
             raise InputError(
                 f"{name} is no setting of an environment. {suggestion(name, _TASK_SETTINGS)}"
             )

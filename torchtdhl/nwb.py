@@ -81,8 +81,11 @@ def _agent_file(run: Run, agent: int, trials: pd.DataFrame, created: datetime) -
     columns = [
         VectorData(name=n, description=d, data=table[n].tolist()) for n, d in _COLUMNS.items()
     ]
-    state = " It diverged and was stopped." * (agent in run.diverged)
-    state += " The run is unfinished." * (not run.finished)
+    state = ""
+    if agent in run.diverged:
+        state += " It diverged and was stopped."
+    if not run.finished:
+        state += " The run is unfinished."
     file = NWBFile(
         session_description=f"SIMULATED data: a {settings.model} agent on {settings.task}.{state}",
         identifier=str(uuid.uuid4()),
@@ -106,8 +109,10 @@ def _agent_file(run: Run, agent: int, trials: pd.DataFrame, created: datetime) -
         trials=TimeIntervals(name="trials", description="Every trial, in order.", columns=columns),
     )
     if kept := list(stored_trials(run, agent=agent)):
-        steps = np.concatenate([own for _, own in kept])
-        counts = np.concatenate([starts[row.row] + np.arange(1, len(own) + 1) for row, own in kept])
+        steps = np.concatenate([trial_steps for _, trial_steps in kept])
+        counts = np.concatenate(
+            [starts[row.row] + np.arange(1, len(trial_steps) + 1) for row, trial_steps in kept]
+        )
         position = SpatialSeries(
             name="position",
             description="Simulated position after each step of the probes and recorded trials.",

@@ -69,7 +69,9 @@ def buffer_lookup(root: nn.Module, role: Role) -> Callable[[], dict[str, Tensor]
 
 def buffers_by_role(root: nn.Module, *roles: Role) -> dict[str, Tensor]:
     return {
-        path: getattr(module, name) for path, module, name, own in _per_agent(root) if own in roles
+        path: getattr(module, name)
+        for path, module, name, role in _per_agent(root)
+        if role in roles
     }
 
 

@@ -128,8 +128,11 @@ class AgentRecord:
     def snapshot(self) -> "AgentRecord":
         """A copy on the host that further trials do not change."""
         weights = {
-            stage: {name: np.array(_on_host(values), order="C") for name, values in own.items()}
-            for stage, own in self.weights.items()
+            stage: {
+                name: np.array(_on_host(values), order="C")
+                for name, values in stage_weights.items()
+            }
+            for stage, stage_weights in self.weights.items()
         }
         growing = {name: copy.copy(getattr(self, name)) for name in ("rows", "steps", "histograms")}
         return replace(self, weights=weights, **growing)
@@ -168,16 +171,16 @@ def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: fl
     time_at_goal = visit_ratio = math.nan
     if trial.probe and trial.targets:
         near = {
-            own: near_and_in_sight(
-                settings, steps[:, POSITION], own.position, settings.visit_radius
+            goal: near_and_in_sight(
+                settings, steps[:, POSITION], goal.position, settings.visit_radius
             )
-            for own in trial.targets
+            for goal in trial.targets
         }
-        at_goal = int(np.any([near[own] for own in trial.counted], axis=0).sum())
+        at_goal = int(np.any([near[goal] for goal in trial.counted], axis=0).sum())
         at_any = int(np.any(list(near.values()), axis=0).sum())
         time_at_goal, visit_ratio = seconds(at_goal), at_goal / max(at_any, 1)
     # Being carried to the goal is no part of the path.
-    x, y = steps[: searched - (reached < 0), POSITION].T
+    x, y = steps[: searched - 1 if reached < 0 else searched, POSITION].T
     length = float(np.hypot(x[1:] - x[:-1], y[1:] - y[:-1]).sum())
     length += math.dist(trial.start, (x[0], y[0])) if len(x) else 0
     return TrialRow(

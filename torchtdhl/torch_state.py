@@ -109,7 +109,10 @@ class GlobalDraws:
         if device is not None and device.type == "cuda":
             index = torch.cuda.current_device() if device.index is None else device.index
             self._generators.append(torch.cuda.default_generators[index])
-        seeded = (torch.Generator(own.device).manual_seed(key % 2**63) for own in self._generators)
+        seeded = (
+            torch.Generator(generator.device).manual_seed(key % 2**63)
+            for generator in self._generators
+        )
         self._states: list[Any] = [
             random.Random(key).getstate(),
             np.random.RandomState(key % 2**32).get_state(),

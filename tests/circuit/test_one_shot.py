@@ -132,7 +132,7 @@ def test_engines_agree_step_for_step(options, parts):
     assert len(fused) == len(batched) == settings.trials_per_agent
     for one, other in zip(fused, batched, strict=True):
         np.testing.assert_allclose(one.steps, other.steps, atol=1e-3)
-    assert any(own["goal_memory.weight"].any() for own in theirs.weights.values())
+    assert any(weights["goal_memory.weight"].any() for weights in theirs.weights.values())
     for name, weights in theirs.weights.items():
         for key, expected in weights.items():
             allowed = 2e-3 * np.abs(expected).max()

@@ -148,7 +148,7 @@ def test_agents_in_a_batch_do_not_wait_for_or_affect_each_other():
     alone = run_engine(TorchEngine, options, agent=3)[0]
     together = [trial for trial in finished if trial.agent == 3]
     np.testing.assert_allclose(together[0].steps[:20], alone[0].steps[:20], atol=1e-3)
-    assert [own.trial for own in together] == [own.trial for own in alone]
+    assert [result.trial for result in together] == [result.trial for result in alone]
 
 
 def test_reservoir_weights():

@@ -12,11 +12,11 @@ import torchtdhl
 from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
-from torchtdhl.engines.fused.own.generate import _compiled, source_of
-from torchtdhl.engines.fused.own.graph import Shortcuts
-from torchtdhl.engines.fused.own.trace import trace
+from torchtdhl.engines.fused.generated.generate import _compiled, source_of
+from torchtdhl.engines.fused.generated.graph import Shortcuts
+from torchtdhl.engines.fused.generated.trace import trace
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.scheduling.placement import fused_obstacle, placed
+from torchtdhl.scheduling.placement import choose_engine, why_not_fused
 from torchtdhl.settings.resolve import resolve
 
 STAGES = [
@@ -83,7 +83,7 @@ TRACE = {"actor_rule": EligibilityTraceRule(0.5)}
 def assert_engines_agree(parts, **options):
     size = {} if options.get("model") == "classic" else {"hidden_units": 100}
     run = resolve({"stages": STAGES, **SHORT, **size, **options})
-    assert fused_obstacle(run, parts) is None
+    assert why_not_fused(run, parts) is None
     (fused, ours), (batched, theirs) = (
         run_engine(engine, run, parts=parts) for engine in (FusedEngine, TorchEngine)
     )
@@ -175,7 +175,7 @@ def test_every_listed_operator_gives_the_modules_numbers():
         return sum(f(x) for f in UNARY) + sum(f(x, x.cos()) for f in BINARY) + x.floor() * x.sign()
 
     run = resolve({"task": "1pa", "hidden_units": 2000})
-    assert fused_obstacle(run, {"activation": Written(all_of_them)}) is None
+    assert why_not_fused(run, {"activation": Written(all_of_them)}) is None
 
 
 def graph_of(rule):
@@ -235,11 +235,11 @@ def fading(self, drive):
 )
 def test_what_cannot_be_compiled_says_why(activation, words, caplog):
     run, parts = {"task": "1pa", "hidden_units": 30, "device": "cpu"}, {"activation": activation}
-    assert placed(resolve(run), parts).engine == "torch"
+    assert choose_engine(resolve(run), parts).engine == "torch"
     (warning,) = caplog.messages
     assert words in warning
     with pytest.raises(torchtdhl.InputError, match=words):
-        placed(resolve(run | {"engine": "fused"}), parts)
+        choose_engine(resolve(run | {"engine": "fused"}), parts)
 
 
 def test_eligibility_time_is_the_example_rule(tmp_path):

@@ -68,7 +68,7 @@ def test_agents_whose_trials_end_apart_follow_the_modules():
         list(
             engine(settings, build_agent(settings, [0, 1]), learners, numpy_noise(0), DEVICE).run()
         )
-        outcomes.append([own.record.snapshot() for own in learners])
+        outcomes.append([learner.record.snapshot() for learner in learners])
     assert any(row.rewarded for record in outcomes[0] for row in record.rows)
     for ours, theirs in zip(*outcomes, strict=True):
         np.testing.assert_allclose(ours.rows, theirs.rows, atol=1e-3)

@@ -95,7 +95,7 @@ def test_a_hidden_rules_weights_are_stored_frozen_and_resumed(tmp_path):
     stages = [stage(), stage("frozen", after="train", freeze="hidden"), stage("on", after="frozen")]
     options = BRIEF | {"stages": stages, "hidden_rule": Oja(), "agents": 1}
     run = train(tmp_path / "run", **options)
-    trained, frozen, later = (run.weights(0, own["name"])["hidden.weight"] for own in stages)
+    trained, frozen, later = (run.weights(0, table["name"])["hidden.weight"] for table in stages)
     naive = train(tmp_path / "fixed", **BRIEF).agent().hidden.weight[0].numpy()
     assert (trained == frozen).all()
     assert 0 < np.abs(trained - naive).max() < 0.1

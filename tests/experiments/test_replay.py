@@ -25,10 +25,10 @@ def save_as_tracks(run, agent, folder):
     folder.mkdir()
     steps, rows = run.steps(agent), []
     for trial in run.trials[run.trials["agent"] == agent].itertuples():
-        own = steps.query(
+        trial_steps = steps.query(
             "stage == @trial.stage and session == @trial.session and trial == @trial.trial"
         )
-        path = np.vstack([(0, trial.start_x, trial.start_y), own[["time_s", "x", "y"]]])
+        path = np.vstack([(0, trial.start_x, trial.start_y), trial_steps[["time_s", "x", "y"]]])
         path = path if trial.probe else path[: round(trial.latency_s / 0.1) + 1]
         if trial.guided:
             path[-1, 1:] = path[-2, 1:]

@@ -109,7 +109,9 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
     device, has_gpu, engine, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("torchtdhl.scheduling.placement.usable_gpus", lambda: ["cuda:0"] * has_gpu)
-    monkeypatch.setattr("torchtdhl.paper.reproduce.placed", lambda settings, remote: settings)
+    monkeypatch.setattr(
+        "torchtdhl.paper.reproduce.choose_engine", lambda settings, remote: settings
+    )
     asked = []
 
     def noted(options):
@@ -190,14 +192,14 @@ def test_a_variant_is_judged_on_its_own_runs():
     whole = Evidence({name: recipe.options for name, recipe in RECIPES["variants"].items()})
     faithful = RECIPES["1"] | RECIPES["3"] | RECIPES["5"]
     for variant in VARIANTS:
-        own = variant.evidence(whole)
+        evidence = variant.evidence(whole)
         asked = set()
-        own.pairs = own.final_duration = own.time_at_goal = lambda name, *_, asked=asked: (
-            asked.add(name) or pd.Series([1.0, 2, 3])
+        evidence.pairs = evidence.final_duration = evidence.time_at_goal = (
+            lambda name, *_, asked=asked: asked.add(name) or pd.Series([1.0, 2, 3])
         )
-        assert all(judged(claim, own) for claim in variant.claims)
+        assert all(judged(claim, evidence) for claim in variant.claims)
         change = CHANGES.get(variant.change, {})
-        assert all(own.runs[name] == faithful[name].options | change for name in asked)
+        assert all(evidence.runs[name] == faithful[name].options | change for name in asked)
 
 
 def test_a_variant_can_score_stored_runs_anew(tmp_path):

@@ -9,10 +9,10 @@ from helpers import cli, train, trials_bytes
 import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
-from torchtdhl.experiments.train import moved
+from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.scheduling import placement, timing
 from torchtdhl.scheduling.gpus import missing_kernels
-from torchtdhl.scheduling.placement import chunk_size, placed
+from torchtdhl.scheduling.placement import choose_engine, chunk_size
 from torchtdhl.settings.resolve import resolve
 
 
@@ -61,29 +61,29 @@ def test_which_cards_have_kernels(card, runs, cards):
 
 def test_a_card_without_kernels_is_left_out_or_refused(cards, caplog):
     cards((7, 0))
-    assert placed(six_pairs(agents=200)).device == "cpu"
+    assert choose_engine(six_pairs(agents=200)).device == "cpu"
     assert "no kernels for cuda:0" in caplog.text
     with pytest.raises(InputError, match="install a PyTorch build for CUDA 12"):
-        placed(six_pairs(device="cuda"))
+        choose_engine(six_pairs(device="cuda"))
 
 
 def test_auto_takes_the_gpu_only_where_it_wins_and_times_once(cards, tmp_path):
     timed, said = cards((8, 9)), []
     for _ in range(2):
-        assert placed(six_pairs(agents=8), say=said.append).engine == "fused"
-        assert placed(six_pairs(agents=200)).device == "cuda"
-        assert placed(six_pairs(agents=200, model="classic")).device == "cpu"
+        assert choose_engine(six_pairs(agents=8), say=said.append).engine == "fused"
+        assert choose_engine(six_pairs(agents=200)).device == "cuda"
+        assert choose_engine(six_pairs(agents=200, model="classic")).device == "cpu"
     assert sorted(timed) == ["cpu", "cuda:0", "cuda:0"]
     assert "8 agents would take roughly" in said[0]
     (tmp_path / "speeds.json").write_text('{"cut off')
-    assert placed(six_pairs(agents=200)).device == "cuda"
+    assert choose_engine(six_pairs(agents=200)).device == "cuda"
 
 
 def test_all_usable_cards_get_work(cards):
     cards((8, 9), (7, 0), (9, 0))
-    assert chunk_size(placed(six_pairs(agents=200, device="cuda"))) == 100
-    assert chunk_size(placed(six_pairs(agents=8, device="cuda"))) == 8
-    assert chunk_size(placed(six_pairs(agents=200, device="cuda:2"))) == 200
+    assert chunk_size(choose_engine(six_pairs(agents=200, device="cuda"))) == 100
+    assert chunk_size(choose_engine(six_pairs(agents=8, device="cuda"))) == 8
+    assert chunk_size(choose_engine(six_pairs(agents=200, device="cuda:2"))) == 200
 
 
 def test_a_cuda_run_goes_on_in_the_fused_engine(tmp_path, monkeypatch):
@@ -98,7 +98,7 @@ def test_a_cuda_run_goes_on_in_the_fused_engine(tmp_path, monkeypatch):
     assert trials_bytes(torchtdhl.resume(run.path, device="cpu", quiet=True)) == whole
     assert used
     chosen = replace(run.settings, engine="torch")
-    assert moved(chosen, {"device": "cpu"}, {}, False, True).engine == "torch"
+    assert settings_for_resume(chosen, {"device": "cpu"}, {}, False, True).engine == "torch"
 
 
 def test_the_doctor_reports_health_and_faults(capsys, monkeypatch, tmp_path):

@@ -125,7 +125,7 @@ def test_a_killed_fused_run_resumes_byte_for_byte(task, kills, tmp_path):
     "how",
     [
         "SIGTERM",
-        *(pytest.param(own, marks=pytest.mark.slow) for own in ("SIGKILL", "SIGHUP", "SIGUSR1")),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("SIGKILL", "SIGHUP", "SIGUSR1")),
     ],
 )
 def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):

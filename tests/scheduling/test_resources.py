@@ -4,7 +4,7 @@ import pytest
 
 from torchtdhl import InputError
 from torchtdhl.scheduling import resources
-from torchtdhl.scheduling.placement import placed, worker_count
+from torchtdhl.scheduling.placement import choose_engine, worker_count
 from torchtdhl.settings.resolve import resolve
 
 GB = 2**30
@@ -53,4 +53,4 @@ def test_slurm_limits_size_the_work(host):
     host.setenv("SLURM_MEM_PER_CPU", "200")
     assert worker_count(resolve({"task": "1pa"})) == 4
     with pytest.raises(InputError, match=r"needs about 1\.2 GB of memory, and may use 0\.8 GB"):
-        placed(resolve({"task": "6pa-transient", "model": "reservoir", "device": "cpu"}))
+        choose_engine(resolve({"task": "6pa-transient", "model": "reservoir", "device": "cpu"}))

@@ -51,9 +51,9 @@ def test_nothing_behind_a_wall_is_reached_or_visited(engine, tmp_path):
 
 @pytest.mark.parametrize("whole_move", [False, True])
 def test_a_whole_move_jumps_neither_goal_nor_disc(whole_move):
-    def east(**own):
+    def east(**stage_keys):
         options = {"arena": {"starts": [[0, 0]]}, "max_time": 0.2, "whole_move": whole_move}
-        return walk(NavigationEnv(stages=[stage(**own)], **options), (1, 0))[1]
+        return walk(NavigationEnv(stages=[stage(**stage_keys)], **options), (1, 0))[1]
 
     info = east(goals=[goal(0.06, 0.02), goal(0.04, 0.02)])
     assert info["goal"] == 2 * whole_move
@@ -63,9 +63,9 @@ def test_a_whole_move_jumps_neither_goal_nor_disc(whole_move):
 
 
 def test_a_goal_is_not_reached_through_a_disc():
-    own = stage(goals=[goal(0.3, 0)], obstacles=[{"centre": [0.2, 0], "radius": 0.05}])
+    blocked_stage = stage(goals=[goal(0.3, 0)], obstacles=[{"centre": [0.2, 0], "radius": 0.05}])
     options = {"arena": {"starts": [[0, 0]]}, "goal_radius": 0.25, "max_time": 3}
-    assert walk(NavigationEnv(stages=[own], **options), (0.1, 0))[0] == 0
+    assert walk(NavigationEnv(stages=[blocked_stage], **options), (0.1, 0))[0] == 0
 
 
 @ENGINES
@@ -115,12 +115,18 @@ def test_the_place_that_an_agent_is_carried_from_gains_no_value(engine, tmp_path
 
 @ENGINES
 def test_a_stages_settings_act_as_the_runs_would_and_end_with_it(engine, tmp_path):
-    own = {"learning_rate": 2**-10, "reward": 2, "goal_radius": 0.5, "max_time": 3, "probe_time": 1}
-    own |= {} if "model" in engine else {"td_time_constant": 5, "actor_noise": 0.5}
+    changes = {
+        "learning_rate": 2**-10,
+        "reward": 2,
+        "goal_radius": 0.5,
+        "max_time": 3,
+        "probe_time": 1,
+    }
+    changes |= {} if "model" in engine else {"td_time_constant": 5, "actor_noise": 0.5}
     first = stage(sessions=2, probes=2)
-    whole = train(tmp_path / "whole", stages=[first], **own, **engine).trials
+    whole = train(tmp_path / "whole", stages=[first], **changes, **engine).trials
     stages = [
-        first | {"settings": own},
+        first | {"settings": changes},
         stage("blocked", after="train", settings={"learning_rate": 0}),
     ]
     run = train(tmp_path / "staged", stages=stages, learning_rate=2**-12, **engine)
@@ -157,7 +163,9 @@ def test_agents_are_counterbalanced_and_keep_their_places(seed):
     sides = Counter()
     for agent in range(6):
         trials = trials_of(agent, task="t-maze", seed=seed, sessions=1)
-        ((first, second),) = {tuple(own.position for own in trial.targets) for trial in trials}
+        ((first, second),) = {
+            tuple(target.position for target in trial.targets) for trial in trials
+        }
         assert first != second
         sides[first] += 1
     assert list(sides.values()) == [3, 3]
@@ -194,7 +202,7 @@ def test_figures_show_each_stages_own_arena(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("arena", "own", "words"),
+    ("arena", "stage_keys", "words"),
     [
         (POLYGON | {"vertices": [SQUARE[i] for i in (0, 2, 1, 3)]}, {}, r"crosses .* \[0, 0\]"),
         (POLYGON | {"vertices": SQUARE[:2]}, {}, "three different"),
@@ -218,6 +226,6 @@ def test_figures_show_each_stages_own_arena(tmp_path):
         ({}, {"record": [2]}, "record has session 2"),
     ],
 )
-def test_refusals_name_the_cause(arena, own, words):
+def test_refusals_name_the_cause(arena, stage_keys, words):
     with pytest.raises(InputError, match=words):
-        resolve({"arena": arena, "stages": [stage(**own)]})
+        resolve({"arena": arena, "stages": [stage(**stage_keys)]})

@@ -24,8 +24,8 @@ L_SHAPE = [[-0.8, -0.8], [0.8, -0.8], [0.8, 0.1], [0.5, 0.5], [-0.1, 0.5], [-0.1
 ON_EDGES = [[0.65, 0.3], [-0.8, 0], [0.8, -0.8], [-0.1, 0.5]]
 SHAPES = {"square": {}, "circle": {}, "polygon": {"vertices": L_SHAPE, "starts": ON_EDGES}}
 WORLDS = {
-    shape: resolve({"stages": [stage()], "arena": {"shape": shape, **BARRIERS, **own}})
-    for shape, own in SHAPES.items()
+    shape: resolve({"stages": [stage()], "arena": {"shape": shape, **BARRIERS, **outline}})
+    for shape, outline in SHAPES.items()
 }
 SIZES = st.floats(width=32) | st.floats(-2, 2, width=32) | st.floats(-0.25, 0.25, width=32)
 

@@ -60,7 +60,7 @@ def record_probe(
         raise InputError(f"cue = {cue!r}: the cues of stage {chosen.name!r} are {chosen.cues}.")
     settings = _probe_settings(run.settings, chosen, start, seconds)
     module = run.agent(agent, chosen.name, **modules)
-    (chosen,) = (own for own in settings.stages if own.name == chosen.name)
+    (chosen,) = (candidate for candidate in settings.stages if candidate.name == chosen.name)
     last = draw_session(settings, agent, chosen, chosen.sessions)[0]
     first_start = last.settings.arena.start_points[0]
     trial = last._replace(
@@ -98,15 +98,15 @@ def _probe_settings(
     changes = {
         "settings": stage.settings.given | times,
         "freeze": [
-            own
-            for own in get_args(Pathway)
-            if settings.model == "one_shot" or own not in ("coordinates", "goal_memory")
+            pathway
+            for pathway in get_args(Pathway)
+            if settings.model == "one_shot" or pathway not in ("coordinates", "goal_memory")
         ],
         "guide": False,
     }
     if start is not None:
         changes["starts"] = [tuple(start)]
-    stages = [vars(own) | changes if own is stage else own for own in settings.stages]
+    stages = [vars(other) | changes if other is stage else other for other in settings.stages]
     settings = validated(vars(settings) | times | {"stages": stages})
     check_settings(settings)
     return settings

@@ -26,9 +26,11 @@ def scored_trials(run: Run, probe: bool) -> pd.DataFrame:
     trials = run.trials[run.trials["probe"] == int(probe)]
     kept = []
     for stage in run.settings.stages:
-        own = trials[trials["stage"] == stage.name]
-        shown = own.groupby(["agent", "session"])["trial"].transform("size")
-        kept.append(own[(shown == stage.trials_per_session) & own["cue"].isin(stage.scored_cues)])
+        in_stage = trials[trials["stage"] == stage.name]
+        shown = in_stage.groupby(["agent", "session"])["trial"].transform("size")
+        kept.append(
+            in_stage[(shown == stage.trials_per_session) & in_stage["cue"].isin(stage.scored_cues)]
+        )
     return pd.concat(kept).sort_values("session", kind="stable")
 
 
@@ -80,8 +82,8 @@ def choice_curve(run: Run) -> pd.DataFrame:
         cues = [goal.cue for goal in stage.goals]
         for number, cue in enumerate(cues, start=1):
             if cues.count(cue) > 1:
-                own = trials[(trials["stage"] == stage.name) & (trials["cue"] == cue)]
-                chosen = own.assign(share=own["goal"] == number, goal=number)
+                with_cue = trials[(trials["stage"] == stage.name) & (trials["cue"] == cue)]
+                chosen = with_cue.assign(share=with_cue["goal"] == number, goal=number)
                 tables.append(chosen.groupby([*SESSION, "cue", "goal", "agent"])["share"].mean())
     if not tables:
         raise InputError(f"{run.path} has no choices: no cue has several goals.")
@@ -172,8 +174,8 @@ def stage_results(run: Run) -> list[dict[str, Any]]:
                     m: statistics(ending[m]) for m in ("latency_s", "duration_s", "rewarded")
                 },
                 "probes": [
-                    {"session": int(session)} | {m: statistics(own[m]) for m in PROBE_MEASURES}
-                    for session, own in probes[probes["stage"] == stage.name].groupby("session")
+                    {"session": int(session)} | {m: statistics(scores[m]) for m in PROBE_MEASURES}
+                    for session, scores in probes[probes["stage"] == stage.name].groupby("session")
                 ],
             }
         )

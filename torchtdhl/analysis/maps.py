@@ -83,7 +83,7 @@ def session_goals(run: Run, stage: str, session: int, agent: int | None) -> list
     chosen = run.stage(stage)
     settings, drawn = run.settings.in_stage(chosen), any(goal.draw for goal in chosen.goals)
     agents = range(settings.agents if drawn else 1) if agent is None else [agent]
-    return sorted({own for a in agents for own in place_goals(settings, a, chosen, session)})
+    return sorted({goal for a in agents for goal in place_goals(settings, a, chosen, session)})
 
 
 def stored_probes(run: Run, stage: str) -> list[int]:

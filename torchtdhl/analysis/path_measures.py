@@ -71,7 +71,9 @@ def measure_path(
     if not goals:
         return measures
     entered = [entries(settings, time, position, goal, between) for goal in goals]
-    first = int(np.argmin([own[0] if len(own) else math.inf for own in entered]))
+    first = int(
+        np.argmin([entry_times[0] if len(entry_times) else math.inf for entry_times in entered])
+    )
     goal, times = np.array(goals[first]), entered[first]
     just_short = stops_short(settings, position[-1], goals[first])
     arrival = times[0] if len(times) else time[-1]
@@ -82,18 +84,20 @@ def measure_path(
         "mean_distance_m": seconds @ np.linalg.norm(places - goal, axis=1) / time[-1],
     }
     if (travelled := np.interp(arrival, time, covered)) > 0:
-        end = np.array([np.interp(arrival, time, own) for own in position.T])
+        end = np.array([np.interp(arrival, time, axis) for axis in position.T])
         gained = math.dist(position[0], goal) - math.dist(end, goal)
         measures["path_efficiency"] = max(gained, 0) / travelled
     if goal.any():
         turn = np.arctan2(places[:, 1], places[:, 0]) - math.atan2(goal[1], goal[0])
         quadrant = np.floor(turn / (math.pi / 2) + 0.5).astype(int) % 4
         spent = np.bincount(quadrant, seconds, 4)
-        measures |= {f"quadrant_{name}_s": own for name, own in zip(QUADRANTS, spent, strict=True)}
+        measures |= {
+            f"quadrant_{name}_s": time_spent
+            for name, time_spent in zip(QUADRANTS, spent, strict=True)
+        }
     if covered[-1] >= FIRST_STRETCH * size:
-        heading = [np.interp(FIRST_STRETCH * size, covered, own) for own in position.T] - position[
-            0
-        ]
+        stretch_end = [np.interp(FIRST_STRETCH * size, covered, axis) for axis in position.T]
+        heading = stretch_end - position[0]
         error = np.angle(complex(*heading) * complex(*(goal - position[0])).conjugate(), deg=True)
         measures["heading_error_deg"] = abs(error)
     return measures

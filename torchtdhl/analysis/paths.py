@@ -64,14 +64,14 @@ def animal_path(track: Track, task: Settings) -> TrialPath:
     given = track.labels
     stage = stage_named(task, given.get("stage", task.stages[0].name))
     settings, cue = task.in_stage(stage), given.get("cue", stage.cues[0])
-    placed = "goal_x" in given and "goal_y" in given
-    if cue not in stage.cues or ("cue" not in given and len(stage.cues) > 1 and not placed):
+    has_place = "goal_x" in given and "goal_y" in given
+    if cue not in stage.cues or ("cue" not in given and len(stage.cues) > 1 and not has_place):
         raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
     goals = counted_goals(place_goals(settings, 0, stage, 1), cue)
-    if placed:
+    if has_place:
         reward = goals[0].reward if goals else settings.reward
         goals = [Target(1, cue, (given["goal_x"], given["goal_y"]), True, reward, reward)]
-    elif any(own.draw for own in stage.goals if own.cue == cue):
+    elif any(goal.draw for goal in stage.goals if goal.cue == cue):
         raise InputError("its goal is drawn, so the sheet should give goal_x and goal_y.")
     probe = int(bool(given.get("probe", given.get("session") in stage.probes)))
     labels = given | {"source": track.source, "stage": stage.name, "cue": cue, "probe": probe}

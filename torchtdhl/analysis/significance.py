@@ -19,17 +19,17 @@ def t_test_against_chance(run: Run) -> pd.DataFrame:
     from scipy import stats
 
     rows, table = [], chosen_scores(run, None).dropna(subset="score")
-    for (name, session, measure), own in table.groupby([*SESSION, "measure"], sort=False):
-        stage, scores = run.stage(name), own["score"]
+    for (name, session, measure), probe in table.groupby([*SESSION, "measure"], sort=False):
+        stage, scores = run.stage(name), probe["score"]
         chance = np.array(stage.chance_visit_ratio)
         if measure != "visit_ratio":
-            trials = [draw_session(run.settings, a, stage, session)[0] for a in own["agent"]]
+            trials = [draw_session(run.settings, a, stage, session)[0] for a in probe["agent"]]
             places = [tuple(target.position for target in trial.counted) for trial in trials]
             settings = trials[0].settings
             shares = {p: share_of_floor(settings, p, settings.visit_radius) for p in set(places)}
             chance = np.array([shares[place] for place in places])
         test = stats.ttest_1samp(scores - chance, 0)
-        rows.append((name, session, scores.mean(), chance.mean(), len(own), *test[:2], measure))
+        rows.append((name, session, scores.mean(), chance.mean(), len(probe), *test[:2], measure))
     return pd.DataFrame(rows, columns=[*SESSION, "mean", "chance", "n", "t", "p", "measure"])
 
 
@@ -42,12 +42,12 @@ def t_test_between(first: Run, second: Run, measure: str | None = None) -> pd.Da
 
     rows, others = [], dict(iter(probe_scores(second).groupby(SESSION)))
     groups = chosen_scores(first, measure).groupby([*SESSION, "measure"], sort=False)["score"]
-    for (stage, session, name), own in groups:
+    for (stage, session, name), scores in groups:
         if (stage, session) in others:
             other = others[stage, session][name]
-            test = stats.ttest_ind(own, other, equal_var=False)
-            difference = own.mean() - other.mean()
-            rows.append((stage, session, difference, len(own), len(other), *test[:2], name))
+            test = stats.ttest_ind(scores, other, equal_var=False)
+            difference = scores.mean() - other.mean()
+            rows.append((stage, session, difference, len(scores), len(other), *test[:2], name))
     if not rows:
         raise InputError(f"{first.path} and {second.path} have no probe session in common.")
     columns = [*SESSION, "difference", "n_first", "n_second", "t", "p", "measure"]

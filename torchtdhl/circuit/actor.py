@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.circuit.ring import compass, ring_weights, small_product
 from torchtdhl.settings.values import (
     Count,
@@ -48,7 +48,7 @@ class Actor(Stateful):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "actor")
+        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "actor")
         self.membrane = Membrane(agents, units, alpha, noise, start_noise, source)
         self.register_per_agent("weight", torch.zeros(agents, inputs, units), "plastic")
         self.register_per_agent("rates", torch.zeros(agents, units), "state")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.circuit.ring import ring_weights, small_product
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
 from torchtdhl.settings.values import (
@@ -49,7 +49,7 @@ class BumpAttractor(Stateful):
         super().__init__()
         self.units = units = BUMP_UNITS_PER_CUE * cues
         self.drive = drive
-        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "bump")
+        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "bump")
         self.membrane = Membrane(agents, units, alpha, noise, start_noise, source)
         lateral = ring_weights(units, inhibition, 1.0, concentration, autapses=True)
         self.register_buffer("lateral", lateral)

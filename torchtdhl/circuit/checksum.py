@@ -23,10 +23,10 @@ class FixedWeights:
 
     def __init__(self, *modules: nn.Module) -> None:
         self._shared: list[Tensor] = []
-        self._own: list[Tensor] = []
+        self._per_agent: list[Tensor] = []
         for module in modules:
             per_agent = buffers_by_role(module, *ROLES)
-            self._own += buffers_by_role(module, "fixed").values()
+            self._per_agent += buffers_by_role(module, "fixed").values()
             self._shared += [v for name, v in module.state_dict().items() if name not in per_agent]
         self._digest = hashlib.sha256()
         for values in self._shared:
@@ -39,12 +39,12 @@ class FixedWeights:
 
     def checksum(self, slot: int) -> str:
         digest = self._digest.copy()
-        for values in self._own:
+        for values in self._per_agent:
             digest.update(_raw(values[slot]))
         return digest.hexdigest()
 
     def sketch(self, slot: int) -> list[list[float]]:
-        return self._shared_sketch + [_sketch(values[slot]) for values in self._own]
+        return self._shared_sketch + [_sketch(values[slot]) for values in self._per_agent]
 
     @cached_property
     def _shared_sketch(self) -> list[list[float]]:

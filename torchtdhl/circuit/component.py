@@ -86,8 +86,10 @@ class Component(PopulationModule):
         """Values are looked at only on the CPU, where that makes no device wait."""
         self._check("cue", cue, agents)
         if cue.is_cpu and not torch.compiler.is_compiling():
-            for number in set(cue.tolist()).difference(range(cues + 1)):
-                raise InputError(f"{type(self).__name__}: cue = {number}: should be 0 to {cues}.")
+            unknown = set(cue.tolist()).difference(range(cues + 1))
+            if unknown:
+                name = type(self).__name__
+                raise InputError(f"{name}: cue = {min(unknown)}: should be 0 to {cues}.")
 
 
 class Stateful(Component):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import step_share
+from torchtdhl.circuit.membrane import euler_alpha
 from torchtdhl.settings.values import Count, NonNegative, Positive
 
 
@@ -32,7 +32,7 @@ class Coordinates(Stateful):
         limit: Positive = 1.0,
     ) -> None:
         super().__init__()
-        self.alpha, self.trace_share = step_share(dt, time_constant), step_share(dt, trace_time)
+        self.alpha, self.trace_share = euler_alpha(dt, time_constant), euler_alpha(dt, trace_time)
         self.learning_rate, self.limit = learning_rate, limit
         self.register_per_agent("weight", torch.zeros(agents, inputs, 2), "plastic")
         self.register_per_agent("estimate", torch.zeros(agents, 2), "state")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.settings.values import Count, Index, NonNegative, Positive
 
 
@@ -30,7 +30,7 @@ class Critic(Stateful):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "critic")
+        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "critic")
         self.membrane = Membrane(agents, 1, alpha, noise, start_noise, source)
         self.register_per_agent("weight", torch.zeros(agents, inputs), "plastic")
 

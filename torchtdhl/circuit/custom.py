@@ -41,12 +41,13 @@ def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
         agent: Population(population.seed, (agent or 0,)) for agent in (None, *population.agents)
     }
     module, *singles = (
-        _built(template, replace(context, population=own), agent)[0] for agent, own in alone.items()
+        _built(template, replace(context, population=one_agent), agent)[0]
+        for agent, one_agent in alone.items()
     )
     rows = [buffers_by_role(single, *ROLES) for single in singles]
     for name in rows[0]:
         owner, _, leaf = name.rpartition(".")
-        setattr(module.get_submodule(owner), leaf, torch.cat([own[name] for own in rows]))
+        setattr(module.get_submodule(owner), leaf, torch.cat([buffers[name] for buffers in rows]))
     return module
 
 

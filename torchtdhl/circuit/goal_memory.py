@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.settings.values import Association, Count, Index, NonNegative, Positive
 
 # A goal counts as recalled above this value.
 RECALLED_ABOVE = 0.6
-TABLE_ROWS, ARRIVED_M = 50, 0.01
+# The rows that a table's softmax runs over, stored or not.
+TABLE_ROWS = 50
+# An agent this near to the goal that it recalls has arrived there.
+ARRIVED_M = 0.01
 
 
 class GoalMemory(Stateful):
@@ -45,12 +48,10 @@ class GoalMemory(Stateful):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
-        self.association, self.step_size, self.forgetting = (
-            association,
-            learning_rate * dt,
-            forgetting,
-        )
-        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "goal memory")
+        self.association = association
+        self.step_size = learning_rate * dt
+        self.forgetting = forgetting
+        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "goal memory")
         self.membrane = Membrane(agents, 3, alpha, noise, 0.0, source)
         self.register_per_agent("weight", torch.zeros(agents, inputs, 3), "plastic")
         self.register_per_agent("mean_performance", torch.zeros(agents, 1), "state")
@@ -76,7 +77,8 @@ class GoalMemory(Stateful):
         rewarded = reward[:, None] > 0
         target = torch.cat([coordinates, torch.ones_like(coordinates[:, :1])], dim=1)
         if self.association == "table":
-            return self._look_up(inputs * (share != 0) != 0, inputs, target, rewarded)
+            writable = (inputs != 0) & (share != 0)
+            return self._look_up(writable, inputs, target, rewarded)
         draws = self.membrane.draw(len(inputs)) if noise is None else noise
         drive = torch.bmm(inputs[:, None], self.weight)[:, 0]
         goal = self.membrane(drive, draws).clone()

@@ -90,7 +90,7 @@ def changed_state(before: dict[str, str], module: nn.Module) -> str | None:
 def identity(parts: Parts) -> dict[str, dict[str, str]]:
     """The entries for a run's provenance."""
     attributes = [plain_attributes(module, name) for name, module in parts.items()]
-    merged = {key: text for own in attributes for key, text in own.items()}
+    merged = {key: text for of_module in attributes for key, text in of_module.items()}
     return {"modules": part_names(parts), "module_attributes": merged}
 
 

@@ -10,7 +10,7 @@ from torchtdhl.population import PopulationModule
 from torchtdhl.randomness import stream_key
 
 
-def step_share(dt: float, time_constant: float) -> float:
+def euler_alpha(dt: float, time_constant: float) -> float:
     """α = Δt/τ."""
     if dt > time_constant:
         raise InputError(f"dt = {dt:g}: should be at most time_constant, {time_constant:g} s.")

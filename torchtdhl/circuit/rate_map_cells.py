@@ -25,8 +25,8 @@ class RateMapCells(SpatialCells):
             self._between(position[:, axis], self.table.shape[1 - axis]) for axis in (0, 1)
         )
         lower, upper = (
-            self.table[own, column].lerp(self.table[own, column + 1], east)
-            for own in (row, row + 1)
+            self.table[map_row, column].lerp(self.table[map_row, column + 1], east)
+            for map_row in (row, row + 1)
         )
         return lower.lerp(upper, north).gather(1, self.order.expand(len(position), -1))
 

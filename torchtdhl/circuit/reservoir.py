@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchtdhl import randomness
 from torchtdhl.circuit.component import Agents, Stateful, checked, numbered
 from torchtdhl.circuit.hidden import as_activation, draw_input_weights, project
-from torchtdhl.circuit.membrane import Membrane, noise_source, step_share
+from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.population import Population
 from torchtdhl.settings.values import (
     ActivationName,
@@ -76,7 +76,7 @@ class Reservoir(Stateful):
         self.units = units
         self.gain = gain
         self.activation = as_activation(activation, threshold, leak)
-        alpha, source = step_share(dt, time_constant), noise_source(seed, generator, "reservoir")
+        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "reservoir")
         self.membrane = Membrane(len(population), units, alpha, noise, start_noise, source)
         weight = draw_input_weights(population, inputs, units, excitatory_inputs, standardise)
         self.register_per_agent("weight", weight, "fixed")

@@ -18,16 +18,18 @@ from torchtdhl.settings.values import Pathway
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
-    own, built_with = settings.in_stage(stage), settings.rule_learning_rate
+    in_stage, built_with = settings.in_stage(stage), settings.rule_learning_rate
     # With no η anywhere, a user's rule may still have a rate of its own.
-    share = own.learning_rate / built_with if built_with else stage.settings.learning_rate is None
+    share = (
+        in_stage.learning_rate / built_with if built_with else stage.settings.learning_rate is None
+    )
     # At β = 1 the actor's weights have no effect.
     frozen = {*stage.freeze, *["actor"] * (getattr(module, "navigation_share", 0) == 1)}
     for pathway in get_args(Pathway):
         if (plasticity := getattr(module, f"{pathway}_plasticity", None)) is not None:
             plasticity[slot] = share * (pathway not in frozen)
-    module.actor.membrane.set_noise(slot, own.actor_noise)
-    module.td_error._set_time_constant(slot, own.td_time_constant)
+    module.actor.membrane.set_noise(slot, in_stage.actor_noise)
+    module.td_error._set_time_constant(slot, in_stage.td_time_constant)
 
 
 def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:

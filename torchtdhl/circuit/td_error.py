@@ -40,8 +40,13 @@ class TDError(Stateful):
         self._set_time_constant(slice(None), time_constant)
 
     def _set_time_constant(self, slot: int | slice, time_constant: float) -> None:
-        self.value_gain[slot] = (1 - self.backward * self.dt / time_constant) / self.dt
-        self.previous_gain[slot] = (1 + (not self.backward) * self.dt / time_constant) / self.dt
+        discount = self.dt / time_constant
+        if self.backward:
+            self.value_gain[slot] = (1 - discount) / self.dt
+            self.previous_gain[slot] = 1 / self.dt
+        else:
+            self.value_gain[slot] = 1 / self.dt
+            self.previous_gain[slot] = (1 + discount) / self.dt
 
     @torch.no_grad()
     def forward(self, value: Tensor, reward: Tensor) -> Tensor:

@@ -43,13 +43,13 @@ class _Tracks:
     quiet: Annotated[FlagCreatePairsOff[bool], flag("print only warnings and errors")] = False
 
     def _call(self, function: Any, **more: Any) -> Any:
-        options = {own.name: getattr(self, own.name) for own in fields(_Tracks)}
+        options = {field.name: getattr(self, field.name) for field in fields(_Tracks)}
         return function(options.pop("files"), **options, **more)
 
     def _report(self, table: Any, out: str) -> int:
         failures = len(table.attrs["failures"])
         if not self.quiet:
-            left_out = f", leaving out {counted(failures, 'file')}" * bool(failures)
+            left_out = f", leaving out {counted(failures, 'file')}" if failures else ""
             print(f"Wrote {counted(len(table), 'row')} to {out}{left_out}.")
         return int(bool(failures))
 

@@ -22,7 +22,7 @@ from torchtdhl.errors import first_line
 from torchtdhl.monitor.board import event_log
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.gpus import gpu_count, missing_kernels
-from torchtdhl.scheduling.placement import describe, placed
+from torchtdhl.scheduling.placement import choose_engine, describe
 from torchtdhl.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.scheduling.timing import measure_speed, speeds_file
 from torchtdhl.settings.resolve import resolve
@@ -57,7 +57,8 @@ def doctor() -> bool:
     usual = resolve({"task": "6pa", "tensorboard": False})
     choices = [{"engine": "fused", "device": "cpu"}, {"engine": "torch", "device": "cpu"}]
     for index in range(gpu_count()):
-        choices += [{"engine": "torch", "device": f"cuda:{index}"}] * (not missing_kernels(index))
+        if not missing_kernels(index):
+            choices.append({"engine": "torch", "device": f"cuda:{index}"})
     tasks: dict[str, Callable[[], str]] = {"TensorBoard": _tensorboard}
     for choice in choices:
         settings = validated(vars(usual) | choice)
@@ -81,7 +82,9 @@ def doctor() -> bool:
 
 def _machine() -> Iterator[str]:
     def version(name: str) -> str:
-        return next((own.version for own in metadata.distributions(name=name)), "not installed")
+        return next(
+            (package.version for package in metadata.distributions(name=name)), "not installed"
+        )
 
     instructions = torch.backends.cpu.get_cpu_capability()
     yield f"torchtdhl {__version__}, Python {platform.python_version()}, {platform.platform()}"
@@ -91,7 +94,8 @@ def _machine() -> Iterator[str]:
         f"{usable_memory() / 1e9:.1f} GB of usable memory"
     )
     if not gpu_count():
-        yield "GPU: none found" + ", and this PyTorch is a CPU build" * (not torch.version.cuda)
+        build = "" if torch.version.cuda else ", and this PyTorch is a CPU build"
+        yield f"GPU: none found{build}"
     for index in range(gpu_count()):
         card = torch.cuda.get_device_properties(index)
         yield missing_kernels(index) or (
@@ -104,7 +108,9 @@ def _steps(engine: Any, settings: Settings, agents: list[int]) -> tuple[np.ndarr
     """The first agent's steps over a session, and the engine that took them."""
     learners = [Learner(AgentRecord(agent), Schedule(settings, agent)) for agent in agents]
     running = engine(settings, build_agent(settings, agents), learners, numpy_noise(0))
-    return np.concatenate([own.steps for own in running.run() if own.agent == agents[0]]), running
+    return np.concatenate(
+        [trial.steps for trial in running.run() if trial.agent == agents[0]]
+    ), running
 
 
 def _check_and_time(settings: Settings) -> str:
@@ -139,4 +145,4 @@ def _tensorboard() -> str:
 
 def _choice(settings: Settings) -> str:
     reasons: list[str] = []
-    return " ".join([f"{describe(placed(settings, say=reasons.append))}.", *reasons])
+    return " ".join([f"{describe(choose_engine(settings, say=reasons.append))}.", *reasons])

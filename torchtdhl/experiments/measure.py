@@ -46,7 +46,9 @@ def gather(
 ) -> Gathered:
     reading = _reading(options)
     listed = [sources] if isinstance(sources, str | os.PathLike | Run) else list(sources)
-    given = [own.path if isinstance(own, Run) else Path(own).expanduser() for own in listed]
+    given = [
+        source.path if isinstance(source, Run) else Path(source).expanduser() for source in listed
+    ]
     labels = None if sheet is None else Sheet(as_folder(sheet, "sheet"))
     found, gathered = find_sources(given, [labels.path] if labels else []), Gathered()
     if task is None and not all(map(is_run, found)):
@@ -63,7 +65,9 @@ def gather(
                 gathered.failures[str(path)] = str(error)
             progress.advance()
     messages = [f"{path} is left out: {error}" for path, error in gathered.failures.items()]
-    for message in messages[not gathered.paths :]:
+    # If nothing could be read, the first message is the error, and not a warning.
+    warnings = messages if gathered.paths else messages[1:]
+    for message in warnings:
         log.warning("%s", message)
     if not gathered.paths:
         raise InputError(
@@ -73,7 +77,8 @@ def gather(
 
 
 def _reading(options: dict[str, Any]) -> Reading:
-    for name in options.keys() - set(READING):
+    if unknown := options.keys() - set(READING):
+        name = min(unknown)
         raise InputError(f"{name} is no option for reading tracks. {suggestion(name, READING)}")
     given = {name: value for name, value in options.items() if value is not None}
     if {"unit", "scale"} <= given.keys():

@@ -48,10 +48,12 @@ def closing_lines(run: Run) -> str:
                 f"{lead}ends at {_spread(final['duration_s'])} s per trial "
                 f"(latency {_spread(final['latency_s'])} s, n = {final['duration_s']['n']})"
             )
-        if stage.has_choices and len(own := choices[choices["stage"] == stage.name]):
-            last = own[own["session"] == own["session"].max()]
+        if stage.has_choices and len(in_stage := choices[choices["stage"] == stage.name]):
+            last = in_stage[in_stage["session"] == in_stage["session"].max()]
             shares = (f"goal {row.goal} {100 * row.mean:.0f}%" for row in last.itertuples())
-            lines.append(f"{lead}choices in session {own['session'].max()}: {', '.join(shares)}")
+            lines.append(
+                f"{lead}choices in session {in_stage['session'].max()}: {', '.join(shares)}"
+            )
         if probes := result["probes"]:
             measure, name = usual_measure(stage), "time at goal"
             if measure == "visit_ratio":

@@ -20,7 +20,7 @@ from torchtdhl.experiments.measure import READING, Sources, gather
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.scheduling.jobs import compute_threads
-from torchtdhl.scheduling.placement import fused_obstacle
+from torchtdhl.scheduling.placement import why_not_fused
 from torchtdhl.scheduling.sizes import check_memory
 from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import Settings
@@ -58,8 +58,8 @@ def replay(
         raise InputError(f"agent = {agent!r}: should be a whole number from 0.")
     check_memory(settings)
     check_parts(settings, parts)
-    if obstacle := fused_obstacle(settings, parts):
-        raise InputError(f"replay needs the fused engine, but {obstacle}")
+    if reason := why_not_fused(settings, parts):
+        raise InputError(f"replay needs the fused engine, but {reason}")
     gathered = gather(sources, settings, sheet, quiet, reading)
     if any(path.known is not None for path in gathered.paths):
         raise InputError("A run has its own value and TD error, in run.steps(). Give only tracks.")
@@ -87,7 +87,7 @@ def _replay_animal(
         return (settings.stages.index(path.stage), *counts)
 
     paths = sorted(paths, key=place)
-    learner = Learner(AgentRecord(agent), [_led_trial(own, n) for n, own in enumerate(paths, 1)])
+    learner = Learner(AgentRecord(agent), [_led_trial(path, n) for n, path in enumerate(paths, 1)])
     engine = FusedEngine(settings, build_agent(settings, [agent], parts), [learner])
     for finished, path in zip(engine.run(), paths, strict=False):
         assert path.track is not None
@@ -96,12 +96,12 @@ def _replay_animal(
         # The model goes on while it consumes a reward, at the track's usual pace.
         pace = float(np.median(np.diff(track.time)))
         time = np.r_[track.time, np.arange(track.time[-1] + pace, clock[-1] + 1e-6, pace)]
-        x, y = (np.interp(time, track.time, own) for own in track.position.T)
+        x, y = (np.interp(time, track.time, axis) for axis in track.position.T)
         columns = {"reward": REWARD, "value": VALUE, "td_error": TD_ERROR}
         yield pd.DataFrame(
             {name: path.labels.get(name) for name in LABELS}
             | {"time_s": time, "tracked": (time <= track.time[-1]).astype(int), "x": x, "y": y}
-            | {name: np.interp(time, clock, steps[:, own]) for name, own in columns.items()}
+            | {name: np.interp(time, clock, steps[:, column]) for name, column in columns.items()}
         )
     if learner.record.diverged:
         source = paths[len(learner.record.rows)].labels["source"]
@@ -120,7 +120,7 @@ def _led_trial(path: TrialPath, number: int) -> Trial:
     steps = max(math.ceil(np.ptp(track.time) / settings.dt - 1e-6), first - 1 + len(course))
     clock = track.time[0] + np.arange(1, steps + 1) * settings.dt
     led = np.zeros((steps, 4), dtype=np.float32)
-    led[:, :2] = np.column_stack([np.interp(clock, track.time, own) for own in track.position.T])
+    led[:, :2] = np.column_stack([np.interp(clock, track.time, axis) for axis in track.position.T])
     led[first - 1 :][: len(course), 2] = course
     if goal:
         led[first - 1 :, 3] = -1 if carried else 1
@@ -150,7 +150,7 @@ def _outcome(path: TrialPath) -> tuple[Target | None, float, bool]:
     own_pace = np.allclose(np.diff(time), settings.dt, rtol=1e-3)
     if arrival := path.arrival(between=settings.whole_move or not own_pace):
         return arrival[1], arrival[0] - time[0], False
-    goal = min(path.goals, key=lambda own: math.dist(own.position, end))
+    goal = min(path.goals, key=lambda target: math.dist(target.position, end))
     just_short = stops_short(settings, end, goal.position)
     arrives = just_short or path.stage.guide or path.labels.get("reward")
     return goal if arrives else None, np.ptp(time), not just_short

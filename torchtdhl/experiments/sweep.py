@@ -11,11 +11,11 @@ import pandas as pd
 
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.train import moved
+from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import quoted, resume_command
-from torchtdhl.scheduling.placement import describe, placed
+from torchtdhl.scheduling.placement import choose_engine, describe
 from torchtdhl.scheduling.pools import Pool, cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.grid import Condition, expand
@@ -54,17 +54,17 @@ def sweep(
         source = Path(description).expanduser()
         description = read_options(source)
     conditions = expand(merged(description, settings), source)
-    for name in {name for own in conditions for name in own.swept} & settings.keys():
-        raise InputError(f"{name} is swept, so it cannot also be set for all conditions.")
-    for index, own in enumerate(conditions):
+    if clash := settings.keys() & _swept_names(conditions):
+        raise InputError(f"{min(clash)} is swept, so it cannot also be set for all conditions.")
+    for index, condition in enumerate(conditions):
         try:
             conditions[index] = replace(
-                own, settings=placed(own.settings, remote=scheduler is not None)
+                condition, settings=choose_engine(condition.settings, remote=scheduler is not None)
             )
         except InputError as error:
-            raise InputError(f"Condition {own.name}: {error}") from None
+            raise InputError(f"Condition {condition.name}: {error}") from None
     folder = new_folder(out, source.stem if source else "sweep")
-    check_disk(folder, [own.settings for own in conditions])
+    check_disk(folder, [condition.settings for condition in conditions])
     with cluster_pool(scheduler) as cluster:
         folder = claim(folder) if out is None else folder
         return _run(folder, conditions, cluster, scheduler, quiet, new=True)
@@ -72,8 +72,13 @@ def sweep(
 
 def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Sweep:
     conditions = [
-        replace(own, settings=moved(own.settings, changes, {}, scheduler is not None, quiet=True))
-        for own in read_conditions(folder)
+        replace(
+            condition,
+            settings=settings_for_resume(
+                condition.settings, changes, {}, scheduler is not None, quiet=True
+            ),
+        )
+        for condition in read_conditions(folder)
     ]
     with cluster_pool(scheduler) as cluster:
         return _run(folder, conditions, cluster, scheduler, quiet, new=False)
@@ -83,7 +88,7 @@ def train_conditions(
     folder: Path, conditions: list[Condition], cluster: Pool | None, quiet: bool, resume_with: str
 ) -> dict[str, str]:
     """Start or continue each condition. Report those that fail, and return their errors."""
-    requests = [RunRequest(folder / own.name, own.settings) for own in conditions]
+    requests = [RunRequest(folder / condition.name, condition.settings) for condition in conditions]
     failures = {
         path.name: f"{type(error).__name__}: {error}"
         for path, error in train_all(requests, cluster, quiet, resume_with).items()
@@ -106,7 +111,7 @@ def _run(
             check_unused(folder)
             write_conditions(folder, conditions)
         if not quiet:
-            places = Counter(describe(own.settings) for own in conditions)
+            places = Counter(describe(condition.settings) for condition in conditions)
             where = "; ".join(f"{count} with {place}" for place, count in places.items())
             print(f"Sweep of {counted(len(conditions), 'condition')}: {where}.", flush=True)
         failures = train_conditions(
@@ -130,7 +135,7 @@ def _run(
 
 
 def _swept_names(conditions: list[Condition]) -> list[str]:
-    return list(dict.fromkeys(name for own in conditions for name in own.swept))
+    return list(dict.fromkeys(name for condition in conditions for name in condition.swept))
 
 
 def results_table(
@@ -138,18 +143,20 @@ def results_table(
 ) -> pd.DataFrame:
     """A row per condition, stage and agent."""
     tables, names = [], _swept_names(conditions)
-    for own in conditions:
-        path = folder / own.name
+    for condition in conditions:
+        path = folder / condition.name
         state = {"finished": False, "diverged_agents": []}
-        run = Run(path, own.settings, trials_table(own.settings, {}), state)
+        run = Run(path, condition.settings, trials_table(condition.settings, {}), state)
         if (path / CONFIG).exists():
             try:
                 run = load(path)
             except InputError as error:
                 log.warning("%s", error)
-        status = "failed" if own.name in failed else "finished" if run.finished else "unfinished"
+        status = (
+            "failed" if condition.name in failed else "finished" if run.finished else "unfinished"
+        )
         scores = final_scores(run)
-        labels = {"condition": own.name} | {name: own.swept.get(name) for name in names}
+        labels = {"condition": condition.name} | {name: condition.swept.get(name) for name in names}
         heading = pd.DataFrame(labels | {"status": status}, scores.index, dtype=object)
         tables.append(heading.join(scores))
     return pd.concat(tables, ignore_index=True).infer_objects()
@@ -162,7 +169,7 @@ def save_sweep_figures(
     from torchtdhl.plots.sweep import plot_setting
 
     names = _swept_names(conditions)
-    many_goals = any(own.settings.many_goals for own in conditions)
+    many_goals = any(condition.settings.many_goals for condition in conditions)
     paths = []
     for name in names:
         applying = results[results[name].notna()]

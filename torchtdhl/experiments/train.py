@@ -12,7 +12,7 @@ from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import resume_command
-from torchtdhl.scheduling.placement import fused_obstacle, offers_gpu, placed
+from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
 from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.checks import check_execution
@@ -48,7 +48,7 @@ def train(
         if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {})).get("modules"):
             check_same_parts(stored, parts, f"The run of {path}")
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
-    resolved = placed(resolved, parts, scheduler is not None, speaker(quiet))
+    resolved = choose_engine(resolved, parts, scheduler is not None, speaker(quiet))
     check_disk(folder, [resolved])
     return _train(
         RunRequest(folder, resolved, parts, new=True), scheduler, quiet, dated=out is None
@@ -60,15 +60,16 @@ def resume_run(
 ) -> Run:
     settings, provenance = read_config(folder)
     check_same_parts(provenance, parts, folder)
-    settings = moved(settings, changes, parts, scheduler is not None, quiet)
+    settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet)
     return _train(RunRequest(folder, settings, parts), scheduler, quiet)
 
 
-def moved(
+def settings_for_resume(
     settings: Settings, changes: dict[str, Any], parts: Parts, remote: bool, quiet: bool
 ) -> Settings:
     """A stored run's settings, for another device or number of workers."""
-    for name in changes.keys() - EXECUTION:
+    if fixed := changes.keys() - EXECUTION:
+        name = min(fixed)
         raise InputError(f"{name} cannot change on resuming; only {', '.join(EXECUTION)} can.")
     was_on_gpu = settings.device.startswith("cuda")
     settings = validated(vars(replace(settings, workers=None) if remote else settings) | changes)
@@ -76,11 +77,11 @@ def moved(
     if was_on_gpu and not settings.device.startswith("cuda"):
         # The engine and the chunks were chosen for the GPU.
         settings = replace(settings, tf32=False, chunk_size=changes.get("chunk_size"))
-        if settings.chunk_size is None and fused_obstacle(settings, parts) is None:
+        if settings.chunk_size is None and why_not_fused(settings, parts) is None:
             engine: EngineName = "auto" if offers_gpu(settings.device, remote) else "fused"
             settings = replace(settings, engine=engine)
     settings = replace(settings, tf32=settings.tf32 and settings.device != "cpu")
-    return placed(settings, parts, remote, speaker(quiet))
+    return choose_engine(settings, parts, remote, speaker(quiet))
 
 
 def _train(request: RunRequest, scheduler: Any, quiet: bool, dated: bool = False) -> Run:

@@ -97,8 +97,8 @@ class Board:
         curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}
         curves["trials/agents_not_diverged"] = sessions["actor_weight_norm"].count()
         if self._settings.has_choices:
-            for goal, own in choice_curve(run).set_index(SESSION).groupby("goal"):
-                curves[f"choices/share_of_goal_{goal}"] = own["mean"]
+            for goal, choices in choice_curve(run).set_index(SESSION).groupby("goal"):
+                curves[f"choices/share_of_goal_{goal}"] = choices["mean"]
         for tag, curve in curves.items():
             for (stage, session), value in curve.dropna().items():
                 events.scalar(self._tag(stage, tag), session, value)

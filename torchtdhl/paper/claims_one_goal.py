@@ -37,23 +37,26 @@ def _by_location(
     }
 
 
-def shortening(e: Evidence, name: str) -> pd.Series:
-    return e.durations(name).iloc[:, 0] - e.durations(name).iloc[:, -1]
+def shortening(evidence: Evidence, name: str) -> pd.Series:
+    return evidence.durations(name).iloc[:, 0] - evidence.durations(name).iloc[:, -1]
 
 
-def _change(e: Evidence, measure: str, name: str, stage: str = "train") -> pd.Series:
-    return e.behaviour(measure, name, -1, stage) - e.behaviour(measure, name, 0, stage)
-
-
-def _against_pt3(e: Evidence, locations: Iterable[int]) -> Cases:
-    return _by_location(
-        lambda n, stage: e.time_at_goal(n, -1, stage) - e.time_at_goal(n), locations
+def _change(evidence: Evidence, measure: str, name: str, stage: str = "train") -> pd.Series:
+    return evidence.behaviour(measure, name, -1, stage) - evidence.behaviour(
+        measure, name, 0, stage
     )
 
 
-def _slope_over_locations(e: Evidence, name: str) -> pd.Series:
+def _against_pt3(evidence: Evidence, locations: Iterable[int]) -> Cases:
+    return _by_location(
+        lambda n, stage: evidence.time_at_goal(n, -1, stage) - evidence.time_at_goal(n), locations
+    )
+
+
+def _slope_over_locations(evidence: Evidence, name: str) -> pd.Series:
     means = [
-        sum(e.time_at_goal(name, p, f"location-{at}") for p in range(3)) / 3 for at in range(1, 8)
+        sum(evidence.time_at_goal(name, p, f"location-{at}") for p in range(3)) / 3
+        for at in range(1, 8)
     ]
     centred = np.arange(7) - 3
     return pd.concat(means, axis=1) @ (centred / (centred @ centred))
@@ -66,7 +69,7 @@ CLAIMS = [
         "falls",
         "first − last session (s)",
         above(),
-        lambda e: _by_model(lambda n: shortening(e, n)),
+        lambda evidence: _by_model(lambda n: shortening(evidence, n)),
     ),
     Claim(
         "1",
@@ -74,8 +77,8 @@ CLAIMS = [
         "flat",
         "time at goal, PT3 − PT1 (points)",
         near(0, 0.5),
-        lambda e: mean_of(
-            e.time_at_goal("one-goal-control") - e.time_at_goal("one-goal-control", 0)
+        lambda evidence: mean_of(
+            evidence.time_at_goal("one-goal-control") - evidence.time_at_goal("one-goal-control", 0)
         ),
     ),
     Claim(
@@ -84,9 +87,10 @@ CLAIMS = [
         "rises",
         "rise (points)",
         above(),
-        lambda e: {
+        lambda evidence: {
             f"{model}, PT{p} to PT{p + 1}": mean_of(
-                e.time_at_goal(f"one-goal-{model}", p) - e.time_at_goal(f"one-goal-{model}", p - 1)
+                evidence.time_at_goal(f"one-goal-{model}", p)
+                - evidence.time_at_goal(f"one-goal-{model}", p - 1)
             )
             for model in PLASTIC_MODELS
             for p in (1, 2)
@@ -98,9 +102,10 @@ CLAIMS = [
         "alike",
         "time at goal in PT3, less the classic model's (points)",
         near(0, 1.5),
-        lambda e: {
+        lambda evidence: {
             model: difference(
-                e.time_at_goal(f"one-goal-{model}"), e.time_at_goal("one-goal-classic")
+                evidence.time_at_goal(f"one-goal-{model}"),
+                evidence.time_at_goal("one-goal-classic"),
             )
             for model in PLASTIC_MODELS[1:]
         },
@@ -111,7 +116,7 @@ CLAIMS = [
         "examples",
         "first arrival, PT3 − PT1 (s)",
         below(),
-        lambda e: _by_model(lambda n: _change(e, "first_arrival_s", n), EXAMPLES),
+        lambda evidence: _by_model(lambda n: _change(evidence, "first_arrival_s", n), EXAMPLES),
     ),
     Claim(
         "2",
@@ -119,7 +124,7 @@ CLAIMS = [
         "rises",
         "PT6 − PT3 (points)",
         above(),
-        lambda e: _against_pt3(e, [1]),
+        lambda evidence: _against_pt3(evidence, [1]),
     ),
     Claim(
         "2",
@@ -127,8 +132,11 @@ CLAIMS = [
         "rises",
         "PT6 − PT4 (points)",
         above(),
-        lambda e: _by_location(
-            lambda n, stage: e.time_at_goal(n, -1, stage) - e.time_at_goal(n, 0, stage), range(2, 8)
+        lambda evidence: _by_location(
+            lambda n, stage: (
+                evidence.time_at_goal(n, -1, stage) - evidence.time_at_goal(n, 0, stage)
+            ),
+            range(2, 8),
         ),
     ),
     Claim(
@@ -137,7 +145,7 @@ CLAIMS = [
         "falls with distance",
         "slope of time at goal in PT4–6 (points per location)",
         below(),
-        lambda e: _by_model(lambda n: _slope_over_locations(e, n)),
+        lambda evidence: _by_model(lambda n: _slope_over_locations(evidence, n)),
     ),
     Claim(
         "2",
@@ -145,7 +153,7 @@ CLAIMS = [
         "as good or better",
         "PT6 − PT3 (points)",
         above(-1),
-        lambda e: _against_pt3(e, range(1, 5)),
+        lambda evidence: _against_pt3(evidence, range(1, 5)),
     ),
     Claim(
         "2",
@@ -153,7 +161,7 @@ CLAIMS = [
         "worse",
         "PT6 − PT3 (points)",
         below(),
-        lambda e: _against_pt3(e, range(5, 8)),
+        lambda evidence: _against_pt3(evidence, range(5, 8)),
     ),
     Claim(
         "2",
@@ -161,8 +169,8 @@ CLAIMS = [
         "examples",
         "value near the goal, PT6 − PT4",
         above(),
-        lambda e: _by_location(
-            lambda n, stage: _change(e, "value_near_goal", n, stage), range(1, 5), EXAMPLES
+        lambda evidence: _by_location(
+            lambda n, stage: _change(evidence, "value_near_goal", n, stage), range(1, 5), EXAMPLES
         ),
     ),
     Claim(
@@ -171,8 +179,8 @@ CLAIMS = [
         "examples",
         "cosine to the goal, PT6 − PT4",
         above(),
-        lambda e: _by_location(
-            lambda n, stage: _change(e, "heading", n, stage), range(2, 5), EXAMPLES
+        lambda evidence: _by_location(
+            lambda n, stage: _change(evidence, "heading", n, stage), range(2, 5), EXAMPLES
         ),
     ),
     Claim(
@@ -181,7 +189,7 @@ CLAIMS = [
         "examples",
         "value near the goal, PT3 − PT1",
         above(),
-        lambda e: _by_model(lambda n: _change(e, "value_near_goal", n), EXAMPLES),
+        lambda evidence: _by_model(lambda n: _change(evidence, "value_near_goal", n), EXAMPLES),
     ),
     Claim(
         "s1",
@@ -189,7 +197,7 @@ CLAIMS = [
         "examples",
         "cosine to the goal, PT3 − PT1",
         above(),
-        lambda e: _by_model(lambda n: _change(e, "heading", n), EXAMPLES),
+        lambda evidence: _by_model(lambda n: _change(evidence, "heading", n), EXAMPLES),
     ),
     Claim(
         "s1",
@@ -197,8 +205,10 @@ CLAIMS = [
         "examples",
         "δ at the first goal in PT4 (1/s)",
         below(),
-        lambda e: _by_location(
-            lambda n, stage: e.behaviour("td_error_at_first_goal", n, 0, stage), (2, 4, 7), EXAMPLES
+        lambda evidence: _by_location(
+            lambda n, stage: evidence.behaviour("td_error_at_first_goal", n, 0, stage),
+            (2, 4, 7),
+            EXAMPLES,
         ),
     ),
 ]

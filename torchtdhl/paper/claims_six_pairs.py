@@ -14,9 +14,11 @@ LAYERS = ("nonlinear", "reservoir")
 FEEDFORWARD, RESERVOIR = (f"transient-{layer}" for layer in LAYERS)
 
 
-def _visit_ratios(e: Evidence, models: Iterable[str]) -> Cases:
+def _visit_ratios(evidence: Evidence, models: Iterable[str]) -> Cases:
     return {
-        f"{m}, PS{p + 1}": mean_of(e.visit_ratio(f"6pa-{m}", p)) for m in models for p in range(3)
+        f"{m}, PS{p + 1}": mean_of(evidence.visit_ratio(f"6pa-{m}", p))
+        for m in models
+        for p in range(3)
     }
 
 
@@ -27,12 +29,18 @@ def _plateau(limit: int, suffix: str) -> Claim:
         "110 s",
         "final trial duration (s)",
         near(110, 16.5),
-        lambda e: {m: mean_of(e.final_duration(f"6pa-{m}{suffix}")) for m in LINEAR_MODELS},
+        lambda evidence: {
+            m: mean_of(evidence.final_duration(f"6pa-{m}{suffix}")) for m in LINEAR_MODELS
+        },
     )
 
 
-def _faster(e: Evidence, name: str, than: str) -> Cases:
-    return {name: difference(e.durations(name).mean(axis=1), e.durations(than).mean(axis=1))}
+def _faster(evidence: Evidence, name: str, than: str) -> Cases:
+    return {
+        name: difference(
+            evidence.durations(name).mean(axis=1), evidence.durations(than).mean(axis=1)
+        )
+    }
 
 
 CLAIMS = [
@@ -42,8 +50,10 @@ CLAIMS = [
         "below",
         "final duration, less the control's (s)",
         below(),
-        lambda e: {
-            m: difference(e.final_duration(f"6pa-{m}"), e.final_duration("6pa-control"))
+        lambda evidence: {
+            m: difference(
+                evidence.final_duration(f"6pa-{m}"), evidence.final_duration("6pa-control")
+            )
             for m in PLASTIC_MODELS
         },
     ),
@@ -55,7 +65,7 @@ CLAIMS = [
         "13 s",
         "final trial duration (s)",
         near(13, 1.95),
-        lambda e: mean_of(e.final_duration("6pa-nonlinear")),
+        lambda evidence: mean_of(evidence.final_duration("6pa-nonlinear")),
     ),
     Claim(
         "3",
@@ -63,7 +73,7 @@ CLAIMS = [
         "16.7%",
         "visit ratio (%)",
         AT_CHANCE,
-        lambda e: _visit_ratios(e, LINEAR_MODELS),
+        lambda evidence: _visit_ratios(evidence, LINEAR_MODELS),
     ),
     Claim(
         "3",
@@ -71,7 +81,7 @@ CLAIMS = [
         "above 16.7%",
         "visit ratio (%)",
         above(CHANCE),
-        lambda e: _visit_ratios(e, ["nonlinear"]),
+        lambda evidence: _visit_ratios(evidence, ["nonlinear"]),
     ),
     Claim(
         "3",
@@ -79,9 +89,10 @@ CLAIMS = [
         "rises",
         "rise (points)",
         above(),
-        lambda e: {
+        lambda evidence: {
             f"PS{p} to PS{p + 1}": mean_of(
-                e.visit_ratio("6pa-nonlinear", p) - e.visit_ratio("6pa-nonlinear", p - 1)
+                evidence.visit_ratio("6pa-nonlinear", p)
+                - evidence.visit_ratio("6pa-nonlinear", p - 1)
             )
             for p in (1, 2)
         },
@@ -92,9 +103,10 @@ CLAIMS = [
         "examples",
         "share of PS3 by a wall, less the control's",
         below(),
-        lambda e: {
+        lambda evidence: {
             m: difference(
-                e.behaviour("by_boundary", f"6pa-{m}"), e.behaviour("by_boundary", "6pa-control")
+                evidence.behaviour("by_boundary", f"6pa-{m}"),
+                evidence.behaviour("by_boundary", "6pa-control"),
             )
             for m in ("classic", "linear")
         },
@@ -105,9 +117,9 @@ CLAIMS = [
         "examples",
         "first arrival in PS3, less the classic model's (s)",
         below(),
-        lambda e: difference(
-            e.behaviour("first_arrival_s", "6pa-nonlinear"),
-            e.behaviour("first_arrival_s", "6pa-classic"),
+        lambda evidence: difference(
+            evidence.behaviour("first_arrival_s", "6pa-nonlinear"),
+            evidence.behaviour("first_arrival_s", "6pa-classic"),
         ),
     ),
     Claim(
@@ -116,7 +128,7 @@ CLAIMS = [
         "examples",
         "cosine to the cued goal, less that to the others",
         near(0, 0.05),
-        lambda e: mean_of(e.behaviour("heading_by_cue", "6pa-classic")),
+        lambda evidence: mean_of(evidence.behaviour("heading_by_cue", "6pa-classic")),
     ),
     Claim(
         "4",
@@ -124,8 +136,9 @@ CLAIMS = [
         "examples",
         "cued goal, less the others",
         above(),
-        lambda e: {
-            m: mean_of(e.behaviour(f"{m}_by_cue", "6pa-nonlinear")) for m in ("heading", "value")
+        lambda evidence: {
+            m: mean_of(evidence.behaviour(f"{m}_by_cue", "6pa-nonlinear"))
+            for m in ("heading", "value")
         },
     ),
     Claim(
@@ -134,7 +147,7 @@ CLAIMS = [
         "not above 16.7%",
         "last visit ratio (%)",
         below(AT_CHANCE.high),
-        lambda e: {name: mean_of(e.visit_ratio(name)) for name in ROBUSTNESS},
+        lambda evidence: {name: mean_of(evidence.visit_ratio(name)) for name in ROBUSTNESS},
     ),
     Claim(
         "6b",
@@ -142,7 +155,7 @@ CLAIMS = [
         "persists",
         "held for 60 s with no distractor (%)",
         above(80),
-        lambda e: mean_of(e.bump_held[0.0, STRENGTH]),
+        lambda evidence: mean_of(evidence.bump_held[0.0, STRENGTH]),
         step=100,
         possible=PERCENT,
     ),
@@ -152,7 +165,7 @@ CLAIMS = [
         "82.8%",
         f"held against {LENGTH_S:g} s at the cue's strength (%)",
         near(82.8, 12.4),
-        lambda e: mean_of(e.bump_held[LENGTH_S, STRENGTH]),
+        lambda evidence: mean_of(evidence.bump_held[LENGTH_S, STRENGTH]),
         step=100,
         possible=PERCENT,
     ),
@@ -162,7 +175,9 @@ CLAIMS = [
         "about 36% or more",
         "visit ratio in PS3 (%)",
         above(36 * 0.85),
-        lambda e: {layer: mean_of(e.visit_ratio(f"transient-{layer}")) for layer in LAYERS},
+        lambda evidence: {
+            layer: mean_of(evidence.visit_ratio(f"transient-{layer}")) for layer in LAYERS
+        },
     ),
     Claim(
         "6",
@@ -170,8 +185,8 @@ CLAIMS = [
         "16.7%",
         "visit ratio in PS3 (%)",
         AT_CHANCE,
-        lambda e: {
-            m: mean_of(e.visit_ratio(f"transient-{m}"))
+        lambda evidence: {
+            m: mean_of(evidence.visit_ratio(f"transient-{m}"))
             for m in ("nonlinear-no-bump", "reservoir-no-bump", "classic", "linear")
         },
     ),
@@ -181,10 +196,10 @@ CLAIMS = [
         "shorter",
         "final duration, with − without (s)",
         below(),
-        lambda e: {
+        lambda evidence: {
             layer: difference(
-                e.final_duration(f"transient-{layer}"),
-                e.final_duration(f"transient-{layer}-no-bump"),
+                evidence.final_duration(f"transient-{layer}"),
+                evidence.final_duration(f"transient-{layer}-no-bump"),
             )
             for layer in LAYERS
         },
@@ -195,7 +210,7 @@ CLAIMS = [
         "faster",
         "mean duration, R = 4 − R = 1 (s)",
         below(),
-        lambda e: _faster(e, FEEDFORWARD, f"{FEEDFORWARD}-reward-1"),
+        lambda evidence: _faster(evidence, FEEDFORWARD, f"{FEEDFORWARD}-reward-1"),
     ),
     Claim(
         "6",
@@ -203,7 +218,7 @@ CLAIMS = [
         "faster",
         "mean duration, reservoir − feedforward (s)",
         below(),
-        lambda e: _faster(e, RESERVOIR, FEEDFORWARD),
+        lambda evidence: _faster(evidence, RESERVOIR, FEEDFORWARD),
     ),
     Claim(
         "6",
@@ -211,8 +226,11 @@ CLAIMS = [
         "faster",
         "visit ratio in PS2 and PS3, reservoir − feedforward (points)",
         above(),
-        lambda e: difference(
-            *((e.visit_ratio(n, 1) + e.visit_ratio(n, 2)) / 2 for n in (RESERVOIR, FEEDFORWARD))
+        lambda evidence: difference(
+            *(
+                (evidence.visit_ratio(n, 1) + evidence.visit_ratio(n, 2)) / 2
+                for n in (RESERVOIR, FEEDFORWARD)
+            )
         ),
     ),
     Claim(
@@ -221,7 +239,9 @@ CLAIMS = [
         "examples",
         "cued goal, less the others",
         above(),
-        lambda e: {m: mean_of(e.behaviour(f"{m}_by_cue", RESERVOIR)) for m in ("heading", "value")},
+        lambda evidence: {
+            m: mean_of(evidence.behaviour(f"{m}_by_cue", RESERVOIR)) for m in ("heading", "value")
+        },
     ),
     Claim(
         "a2c",
@@ -229,7 +249,7 @@ CLAIMS = [
         "learns",
         "first − last session (s)",
         above(),
-        lambda e: mean_of(shortening(e, "one-goal-a2c")),
+        lambda evidence: mean_of(shortening(evidence, "one-goal-a2c")),
     ),
     Claim(
         "a2c",
@@ -237,6 +257,6 @@ CLAIMS = [
         "learns",
         "visit ratio in PS3 (%)",
         above(CHANCE),
-        lambda e: mean_of(e.visit_ratio("6pa-a2c")),
+        lambda evidence: mean_of(evidence.visit_ratio("6pa-a2c")),
     ),
 ]

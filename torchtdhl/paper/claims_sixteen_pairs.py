@@ -42,7 +42,7 @@ def _learns(words: str, name: str, pairs: float, sd: float) -> Claim:
         f"{pairs:g} ± {sd:g}",
         "pairs learned",
         near(pairs, 1),
-        lambda e: mean_of(e.pairs(name)),
+        lambda evidence: mean_of(evidence.pairs(name)),
         paper_sd=sd,
         possible=Band(0, 16),
     )
@@ -55,15 +55,20 @@ def _compare(words: str, paper: str, band: Band, *pairs: tuple[str, str]) -> Cla
         paper,
         "difference in pairs learned",
         band,
-        lambda e: {f"{a} − {b}": difference(e.pairs(a), e.pairs(b)) for a, b in pairs},
+        lambda evidence: {
+            f"{a} − {b}": difference(evidence.pairs(a), evidence.pairs(b)) for a, b in pairs
+        },
     )
 
 
 def _peaked(words: str, sweep: dict) -> Claim:
-    def best_against_ends(e: Evidence) -> Cases:
+    def best_against_ends(evidence: Evidence) -> Cases:
         first, *inner, last = sweep.values()
-        best = max(inner, key=lambda name: e.pairs(name).mean())
-        return {f"{best} − {end}": difference(e.pairs(best), e.pairs(end)) for end in (first, last)}
+        best = max(inner, key=lambda name: evidence.pairs(name).mean())
+        return {
+            f"{best} − {end}": difference(evidence.pairs(best), evidence.pairs(end))
+            for end in (first, last)
+        }
 
     return Claim(
         "5",
@@ -75,11 +80,13 @@ def _peaked(words: str, sweep: dict) -> Claim:
     )
 
 
-def _opposite_trends(e: Evidence) -> Cases:
+def _opposite_trends(evidence: Evidence) -> Cases:
     low, high = PHI_A[3], PHI_A[5]
     return {
-        "dimensions gained": difference(e.dimensionality(high), e.dimensionality(low)),
-        "pairs lost": difference(e.pairs(low), e.pairs(high)),
+        "dimensions gained": difference(
+            evidence.dimensionality(high), evidence.dimensionality(low)
+        ),
+        "pairs lost": difference(evidence.pairs(low), evidence.pairs(high)),
     }
 
 
@@ -111,7 +118,9 @@ _CLAIMS = [
         "alike",
         "difference in pairs learned",
         above(-1),
-        lambda e: difference(e.pairs(EXPANSION[250], probe=-1), e.pairs(EXPANSION[175])),
+        lambda evidence: difference(
+            evidence.pairs(EXPANSION[250], probe=-1), evidence.pairs(EXPANSION[175])
+        ),
     ),
     Claim(
         "5",
@@ -119,9 +128,9 @@ _CLAIMS = [
         "between",
         "distance from 6 pairs",
         above(),
-        lambda e: {
-            "1675 units": mean_of(6 - e.pairs(EXPANSION[25])),
-            "3350 units": mean_of(e.pairs(EXPANSION[50]) - 6),
+        lambda evidence: {
+            "1675 units": mean_of(6 - evidence.pairs(EXPANSION[25])),
+            "3350 units": mean_of(evidence.pairs(EXPANSION[50]) - 6),
         },
     ),
     *(
@@ -140,7 +149,7 @@ _CLAIMS = [
         "6 or more",
         "pairs learned",
         above(6),
-        lambda e: {name: mean_of(e.pairs(ACTIVATION[name])) for name in _SMOOTH},
+        lambda evidence: {name: mean_of(evidence.pairs(ACTIVATION[name])) for name in _SMOOTH},
     ),
     _compare(
         "The sigmoid does worse than a linear layer",
@@ -168,9 +177,13 @@ _CLAIMS = [
         "about 70 or more",
         "dimensionality",
         above(70 * 0.85),
-        lambda e: (
-            {n: mean_of(e.dimensionality(n)) for n in SWEPT if e.pairs(n).mean() >= 14}
-            or {"none learns 14": mean_of(e.pairs("16pa")[:0])}
+        lambda evidence: (
+            {
+                n: mean_of(evidence.dimensionality(n))
+                for n in SWEPT
+                if evidence.pairs(n).mean() >= 14
+            }
+            or {"none learns 14": mean_of(evidence.pairs("16pa")[:0])}
         ),
     ),
     Claim(

@@ -50,7 +50,7 @@ def distract(length_s: float, strength: float, runs: int = 30, seed: int = 0) ->
     distracted = range(onset, onset + round(length_s / settings.dt))
     rates = torch.empty(steps, runs * CUES, units)
     for step in range(steps):
-        shown = (cue + 1) * (step <= settings.hold_steps)
+        shown = cue + 1 if step <= settings.hold_steps else torch.zeros_like(cue)
         rates[step] = bump(shown, noise[:, step + 1], distraction if step in distracted else None)
 
     late = rates[-round(JUDGED_S / settings.dt) :].mean(dim=0)

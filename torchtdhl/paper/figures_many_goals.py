@@ -36,8 +36,8 @@ def _cue_maps(
     sheet.maps(heading, [(f"Cue {cue}", (name, "train", probe), cue) for cue in cues])
 
 
-def figure_3(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 12, [3.3, 3.9]), list(conditions.SIX_PAIRS)
+def figure_3(evidence: Evidence) -> Sheet:
+    sheet, names = Sheet(evidence, 12, [3.3, 3.9]), list(conditions.SIX_PAIRS)
     long_limit, short_limit, bars = sheet.row(3)
     sheet.curves(long_limit, "B  600 s limit", names)
     sheet.curves(short_limit, "B  300 s limit", list(conditions.SHORT_LIMIT))
@@ -50,8 +50,8 @@ def figure_3(e: Evidence) -> Sheet:
     return sheet
 
 
-def figure_4(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.25] * 12)
+def figure_4(evidence: Evidence) -> Sheet:
+    sheet = Sheet(evidence, 12, [2.25] * 12)
     for model in EXAMPLES:
         for p in range(3):
             _whole_paths(sheet, f"A  Paths, {model}, PS{p + 1}", f"6pa-{model}", p)
@@ -67,11 +67,13 @@ def _variant_label(options: dict) -> str:
     return ", ".join([options["model"], *changes])
 
 
-def robustness(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 7, [4])
+def robustness(evidence: Evidence) -> Sheet:
+    sheet = Sheet(evidence, 7, [4])
     (axes,) = sheet.row(1)
     variants = sorted(conditions.ROBUSTNESS.items())
-    ratios = {_variant_label(own.options): e.visit_ratio(name) for name, own in variants}
+    ratios = {
+        _variant_label(recipe.options): evidence.visit_ratio(name) for name, recipe in variants
+    }
     table = sheet.note("robustness", "visit ratio", pd.DataFrame(ratios))
     axes.errorbar(table["mean"], table.index, xerr=table["sem"], fmt="o", color=colour(0))
     axes.axvline(CHANCE, color="0.3", ls="--", lw=1)
@@ -85,13 +87,13 @@ def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
     """Pairs learned on the left axis, and any dimensionality on the right."""
     line = "" if sweep is conditions.ACTIVATION else "-"
 
-    def draw(own: Axes, measure: str, values: Callable, top: float = 0, **style: Any) -> None:
+    def draw(panel: Axes, measure: str, values: Callable, top: float = 0, **style: Any) -> None:
         table = sheet.note(letter, measure, pd.DataFrame({x: values(n) for x, n in sweep.items()}))
-        own.errorbar(table.index, table["mean"], table["sem"], ls=line, **style)
-        own.set_ylabel(measure, color=style["color"])
-        own.spines["top"].set_visible(False)
+        panel.errorbar(table.index, table["mean"], table["sem"], ls=line, **style)
+        panel.set_ylabel(measure, color=style["color"])
+        panel.spines["top"].set_visible(False)
         top = top or max(table["mean"].max(), 1)
-        own.set_ylim(-0.04 * top, 1.06 * top)
+        panel.set_ylim(-0.04 * top, 1.06 * top)
 
     draw(axes, "Pairs learned", sheet.evidence.pairs, top=16, color=colour(2), marker="o", ms=4)
     axes.set_yticks(range(0, 17, 4))
@@ -102,8 +104,8 @@ def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
         )
 
 
-def figure_5(e: Evidence) -> Sheet:
-    sheet, best = Sheet(e, 13, [2.3] * 4 + [3.4, 3]), conditions.PHI_A[3]
+def figure_5(evidence: Evidence) -> Sheet:
+    sheet, best = Sheet(evidence, 13, [2.3] * 4 + [3.4, 3]), conditions.PHI_A[3]
     for cues in (range(1, 9), range(9, 17)):
         _whole_paths(sheet, "B  Paths with φᴬ at θ = 3", best, -1, cues)
         _cue_maps(sheet, "C  Value and policy", best, -1, cues)
@@ -126,16 +128,16 @@ def figure_5(e: Evidence) -> Sheet:
     )
     panels[-1].set_xscale("log")
     panels[-1].xaxis.set_major_formatter("{x:g}")
-    for name in e.runs:
-        scores = {"pairs": e.pairs(name), "pairs_at_end": e.pairs(name, -1)}
+    for name in evidence.runs:
+        scores = {"pairs": evidence.pairs(name), "pairs_at_end": evidence.pairs(name, -1)}
         if name in SWEPT:
-            scores["dimensionality"] = e.dimensionality(name)
+            scores["dimensionality"] = evidence.dimensionality(name)
         sheet.note_agents(name, **scores)
     return sheet
 
 
-def figure_6b(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.6, 3.2])
+def figure_6b(evidence: Evidence) -> Sheet:
+    sheet = Sheet(evidence, 12, [2.6, 3.2])
     rates = distractor.distract(distractor.LENGTH_S, distractor.STRENGTH, runs=1).rates[:, 0]
     heading = f"B  Bump rates: a cue for 5 s, and another for {distractor.LENGTH_S:g} s at 30 s"
     row = sheet.row(6, heading, sharey=True)
@@ -156,7 +158,7 @@ def figure_6b(e: Evidence) -> Sheet:
     (axes,) = sheet.row(1)
     for index, strength in enumerate(distractor.STRENGTHS):
         label = f"{strength:g} × the cue's drive"
-        table = sheet.note("held", label, e.bump_held.xs(strength, axis=1, level="strength"))
+        table = sheet.note("held", label, evidence.bump_held.xs(strength, axis=1, level="strength"))
         x = [f"{length:g}" for length in table.index]
         axes.errorbar(x, table["mean"], table["sem"], fmt="o-", color=colour(index), label=label)
     sheet.chart(
@@ -166,15 +168,15 @@ def figure_6b(e: Evidence) -> Sheet:
     return sheet
 
 
-def figure_6(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 10, [4]), list(conditions.TRANSIENT)
+def figure_6(evidence: Evidence) -> Sheet:
+    sheet, names = Sheet(evidence, 10, [4]), list(conditions.TRANSIENT)
     bars, curves = sheet.row(2)
     _visit_ratios(sheet, bars, "C", names)
     sheet.curves(curves, "D", names)
     sheet.legend(names)
     for name in names:
-        for run in e.runs_of(name):
-            alone = Evidence({run: e.runs[run]})
+        for run in evidence.runs_of(name):
+            alone = Evidence({run: evidence.runs[run]})
             sheet.note_agents(
                 run,
                 mean_duration_s=alone.durations(run).mean(axis=1),
@@ -183,16 +185,16 @@ def figure_6(e: Evidence) -> Sheet:
     return sheet
 
 
-def supplementary_2(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.25] * 6)
+def supplementary_2(evidence: Evidence) -> Sheet:
+    sheet = Sheet(evidence, 12, [2.25] * 6)
     for p in range(3):
         _cue_maps(sheet, f"Value and policy, PS{p + 1}", RESERVOIR, p)
         _whole_paths(sheet, f"Paths, PS{p + 1}", RESERVOIR, p)
     return sheet
 
 
-def a2c(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 12, [3.6]), ["6pa-nonlinear", "6pa-a2c"]
+def a2c(evidence: Evidence) -> Sheet:
+    sheet, names = Sheet(evidence, 12, [3.6]), ["6pa-nonlinear", "6pa-a2c"]
     one_goal, six_pairs, bars = sheet.row(3)
     sheet.curves(one_goal, "One goal", ["one-goal-nonlinear", "one-goal-a2c"])
     sheet.curves(six_pairs, "Six pairs", names)

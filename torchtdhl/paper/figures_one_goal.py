@@ -10,11 +10,13 @@ _AT_GOAL = "Time at goal (%)"
 _MOVED = (2, 4, 7)
 
 
-def figure_1(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 8.5, [3.2, 3.8]), list(ONE_GOAL)
+def figure_1(evidence: Evidence) -> Sheet:
+    sheet, names = Sheet(evidence, 8.5, [3.2, 3.8]), list(ONE_GOAL)
     curves, bars = sheet.row(2)
     sheet.curves(curves, "C", names)
-    scores = {name: {f"PT{p + 1}": e.time_at_goal(name, p) for p in range(3)} for name in names}
+    scores = {
+        name: {f"PT{p + 1}": evidence.time_at_goal(name, p) for p in range(3)} for name in names
+    }
     sheet.bars(bars, "D", _AT_GOAL, scores)
     heading = "E  First paths in PT1 (light grey), PT2 (dark grey) and PT3 (green)"
     for axes, model in zip(sheet.row(2, heading), EXAMPLES, strict=True):
@@ -24,12 +26,15 @@ def figure_1(e: Evidence) -> Sheet:
     return sheet
 
 
-def figure_2(e: Evidence) -> Sheet:
-    sheet, names = Sheet(e, 12, [3, 2.25, 2.25, 3.8]), [f"one-goal-{m}" for m in PLASTIC_MODELS]
+def figure_2(evidence: Evidence) -> Sheet:
+    sheet, names = (
+        Sheet(evidence, 12, [3, 2.25, 2.25, 3.8]),
+        [f"one-goal-{m}" for m in PLASTIC_MODELS],
+    )
     for p, (axes, letter) in enumerate(zip(sheet.row(3, sharey=True), "BCD", strict=True)):
         scores = {
-            name: {f"PT{p + 1}": e.time_at_goal(name, p)}
-            | {at: e.time_at_goal(name, p, f"location-{at}") for at in range(1, 8)}
+            name: {f"PT{p + 1}": evidence.time_at_goal(name, p)}
+            | {at: evidence.time_at_goal(name, p, f"location-{at}") for at in range(1, 8)}
             for name in names
         }
         sheet.bars(axes, f"{letter}  PT{p + 4}", _AT_GOAL if p == 0 else "", scores)
@@ -49,8 +54,8 @@ def figure_2(e: Evidence) -> Sheet:
     return sheet
 
 
-def supplementary_1(e: Evidence) -> Sheet:
-    sheet = Sheet(e, 12, [2.25] * 8)
+def supplementary_1(evidence: Evidence) -> Sheet:
+    sheet = Sheet(evidence, 12, [2.25] * 8)
     stages = {"train": "first goal"} | {f"location-{at}": f"location {at}" for at in _MOVED}
     for letter, (stage, words) in zip("ABCD", stages.items(), strict=True):
         first = 1 if stage == "train" else 4

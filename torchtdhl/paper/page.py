@@ -61,7 +61,9 @@ def write_report(folder: Path) -> str:
     assets = folder / ASSETS
     stored = {key: _read(table_path(folder, key, "claims")) for key in FIGURES}
     cases = {claim.words: _cases_of(claim, stored[claim.figure]) for claim in CLAIMS}
-    headline = _headline(assets, [overall(list(own["verdict"])) for own in cases.values()])
+    headline = _headline(
+        assets, [overall(list(claim_cases["verdict"])) for claim_cases in cases.values()]
+    )
     parts = [
         "# Reproduction of Kumar et al.",
         headline,
@@ -109,12 +111,11 @@ def _figure(folder: Path, key: str, cases: dict[str, pd.DataFrame]) -> list[str]
         for claim in CLAIMS
         if claim.figure == key
     ]
-    return [
-        f"## {title}",
-        *[f"![{title}]({picture})"] * (folder / picture).exists(),
-        _links(folder, key),
-        _table(("claim", "paper", "measure and band", _OURS, "n", "verdict"), rows),
-    ]
+    parts = [f"## {title}"]
+    if (folder / picture).exists():
+        parts.append(f"![{title}]({picture})")
+    columns = ("claim", "paper", "measure and band", _OURS, "n", "verdict")
+    return [*parts, _links(folder, key), _table(columns, rows)]
 
 
 def _differences(assets: Path, cases: dict[str, pd.DataFrame]) -> list[str]:
@@ -122,13 +123,13 @@ def _differences(assets: Path, cases: dict[str, pd.DataFrame]) -> list[str]:
     causes = read_toml(assets / CAUSES) if (assets / CAUSES).exists() else {}
     rows = []
     for claim in CLAIMS:
-        own = cases[claim.words]
-        if len(differing := own[own["verdict"] == DIFFERS]):
-            ours = f"{claim.measure}<br>{_ours(claim, differing, named=len(own) > 1)[0]}"
+        claim_cases = cases[claim.words]
+        if len(differing := claim_cases[claim_cases["verdict"] == DIFFERS]):
+            ours = f"{claim.measure}<br>{_ours(claim, differing, named=len(claim_cases) > 1)[0]}"
             cause = " ".join(causes.get(claim.words, "Not looked into.").split())
             rows.append((in_words(claim.words), claim.paper, ours, cause))
     table = _table(("claim", "paper", _OURS, "cause and evidence"), rows)
-    return ["## Where we differ", table] * bool(rows)
+    return ["## Where we differ", table] if rows else []
 
 
 def _variants(folder: Path, faithful: dict[str, pd.DataFrame]) -> list[str]:
@@ -140,13 +141,21 @@ def _variants(folder: Path, faithful: dict[str, pd.DataFrame]) -> list[str]:
         "rule. The tally counts only the faithful runs, which have the defaults.",
         _links(folder, "variants"),
     ]
-    for variant in VARIANTS if len(stored) else ():
+    if stored.empty:
+        return parts
+    for variant in VARIANTS:
         rows = []
         for claim in variant.claims:
-            own = _cases_of(claim, stored[stored["variant"] == variant.words])
+            variant_cases = _cases_of(claim, stored[stored["variant"] == variant.words])
             before = _ours(claim, faithful[claim.words])[0]
             rows.append(
-                (in_words(claim.words), claim.paper, before, *_ours(claim, own), _verdict(own))
+                (
+                    in_words(claim.words),
+                    claim.paper,
+                    before,
+                    *_ours(claim, variant_cases),
+                    _verdict(variant_cases),
+                )
             )
         columns = ("claim", "paper", "faithful", "variant", "n", "verdict on the variant")
         parts += [f"**{variant.words}:** {variant.how()}", _table(columns, rows)]
@@ -176,11 +185,13 @@ def _ours(claim: Claim, cases: pd.DataFrame, named: bool = False) -> tuple[str, 
     if len(shown) > _MOST_CASES_SHOWN:
         lead = [f"{(cases['verdict'] == AGREES).sum()} of {len(cases)} cases agree. The weakest:"]
         shown = sorted(shown, key=lambda case: claim.band.margin(estimates[case]))[:2]
-    lines = [
-        f"{in_words(str(case))}: " * (named or len(estimates) > 1)
-        + "{:.3g} [{:.3g}, {:.3g}]".format(*estimates[case][:3])
-        for case in shown
-    ]
+    lines = []
+    for case in shown:
+        estimate = estimates[case]
+        line = f"{estimate.mean:.3g} [{estimate.low:.3g}, {estimate.high:.3g}]"
+        if named or len(estimates) > 1:
+            line = f"{in_words(str(case))}: {line}"
+        lines.append(line)
     counts = sorted({cases["n"].min(), cases["n"].max()})
     return "<br>".join(lead + lines), "–".join(map(str, counts))
 

@@ -89,7 +89,7 @@ class Sheet:
     def bars(
         self, axes: Axes, title: str, y_label: str, series: Mapping[str, Mapping[Any, pd.Series]]
     ) -> None:
-        tables = [self.note(title, name, pd.DataFrame(own)) for name, own in series.items()]
+        tables = [self.note(title, name, pd.DataFrame(scores)) for name, scores in series.items()]
         draw_bars(axes, list(tables[0].index), tables, [shade_of(name) for name in series])
         self.chart(axes, title, "", y_label)
 
@@ -118,9 +118,9 @@ class Sheet:
             goals = session_goals(run, stage, self._session(probe), 0)
             draw_goals(axes, goals, 11 if cue is None else 7)
             paths = first_paths(run, stage, self._session(probe), 0, whole=cue is not None)
-            for own, path in paths.items():
-                if cue in (None, own):
-                    draw_path(axes, path, shades[index] if shades else cue_colour(own), 0.7)
+            for path_cue, path in paths.items():
+                if cue in (None, path_cue):
+                    draw_path(axes, path, shades[index] if shades else cue_colour(path_cue), 0.7)
         self._frame(axes, probes[0][0], title)
 
     def maps(

@@ -13,7 +13,7 @@ from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
 from torchtdhl.paper.tables import write_results
 from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import offers_gpu, placed, worker_count
+from torchtdhl.scheduling.placement import choose_engine, offers_gpu, worker_count
 from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.grid import Condition
@@ -54,13 +54,13 @@ def reproduce(
         options = _options(name, recipe, reduced, common, gpu)
         if offset:
             options["seed"] = given.seed + offset
-        settings = placed(resolve(adapt(options)), remote=remote)
+        settings = choose_engine(resolve(adapt(options)), remote=remote)
         recipes[run] = recipe
         conditions[run] = _condition(folder, f"{run}-{settings.agents}-agents", settings)
     left = {
-        name: own.settings
-        for name, own in conditions.items()
-        if not read_summary(folder / _CONDITIONS / own.name).get("finished")
+        name: condition.settings
+        for name, condition in conditions.items()
+        if not read_summary(folder / _CONDITIONS / condition.name).get("finished")
     }
     check_disk(folder, left.values())
 
@@ -84,14 +84,17 @@ def reproduce(
             )
         for key in keys:
             needed = {name: conditions[name] for name in runs_of[key]}
-            unfinished = [own for name, own in needed.items() if left.pop(name, None)]
+            unfinished = [condition for name, condition in needed.items() if left.pop(name, None)]
             how_to_resume = "run the same command again."
             failures |= train_conditions(
                 folder / _CONDITIONS, unfinished, cluster, quiet, how_to_resume
             )
-            if any(own.name in failures for own in needed.values()):
+            if any(condition.name in failures for condition in needed.values()):
                 continue
-            runs = {name: load(folder / _CONDITIONS / own.name) for name, own in needed.items()}
+            runs = {
+                name: load(folder / _CONDITIONS / condition.name)
+                for name, condition in needed.items()
+            }
             evidence = Evidence(runs, agents) if "agents" in common else Evidence(runs)
             write_results(report_folder, key, evidence)
             write_report(report_folder)
@@ -110,7 +113,8 @@ def _chosen(figures: Sequence[str]) -> list[str]:
     for name, key in zip(figures, keys, strict=True):
         if key not in RECIPES:
             raise InputError(f"FIGURE = {name!r} is not known. {suggestion(key, RECIPES)}")
-    keys += ["6b"] * ("6" in keys)
+    if "6" in keys:
+        keys.append("6b")
     return [key for key in RECIPES if key in keys or not keys]
 
 
@@ -144,11 +148,11 @@ def _condition(folder: Path, name: str, settings: Settings) -> Condition:
     if not (path / CONFIG).exists():
         return Condition(name, {}, settings)
     stored = read_config(path)[0]
-    moved = replace(stored, **{key: getattr(settings, key) for key in EXECUTION})
+    resumed = replace(stored, **{key: getattr(settings, key) for key in EXECUTION})
     if stored.engine == "fused":
-        moved = replace(moved, device="cpu")
-    if as_options(replace(settings, engine=stored.engine, device=moved.device)) != as_options(
-        moved
+        resumed = replace(resumed, device="cpu")
+    if as_options(replace(settings, engine=stored.engine, device=resumed.device)) != as_options(
+        resumed
     ):
         raise InputError(f"{path} holds a run with other settings. Choose another out folder.")
-    return Condition(name, {}, moved)
+    return Condition(name, {}, resumed)

@@ -18,7 +18,8 @@ Rows = list[dict[str, object]]
 
 
 def table_path(folder: Path, key: str, kind: str) -> Path:
-    return folder / ASSETS / f"{'figure-' * (key in FIGURES)}{key}-{kind}.csv"
+    prefix = "figure-" if key in FIGURES else ""
+    return folder / ASSETS / f"{prefix}{key}-{kind}.csv"
 
 
 def judged(claim: Claim, evidence: Evidence) -> Rows:
@@ -68,8 +69,10 @@ def _figure(folder: Path, key: str, evidence: Evidence) -> dict[str, Rows]:
 def _variants(evidence: Evidence) -> dict[str, Rows]:
     rows: Rows = []
     for variant in VARIANTS:
-        own = variant.evidence(evidence)
+        variant_evidence = variant.evidence(evidence)
         rows += [
-            {"variant": variant.words, **row} for c in variant.claims for row in judged(c, own)
+            {"variant": variant.words, **row}
+            for c in variant.claims
+            for row in judged(c, variant_evidence)
         ]
     return {"verdicts": rows}

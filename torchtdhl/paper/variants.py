@@ -32,7 +32,7 @@ class Variant(NamedTuple):
 
 def _claims(*words: str) -> list[Claim]:
     by_words = {claim.words: claim for claim in CLAIMS}
-    return [by_words[own] for own in words]
+    return [by_words[wording] for wording in words]
 
 
 _SHORT_TRIALS = "The nonlinear model ends with short trials"

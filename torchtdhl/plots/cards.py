@@ -32,12 +32,13 @@ def probe_cards(run: Run, stage: str, session: int) -> Iterator[tuple[str, Figur
     settings, example = run.settings.in_stage(run.stage(stage)), first[0].agent
     maps, goals = spatial_maps(run, stage, session), session_goals(run, stage, session, None)
     style = map_style(list(maps.values()), "value")
-    for cue, own in maps.items():
+    for cue, cue_maps in maps.items():
         figure, axes = card(f"{cue_title(cue)}: value and policy")
-        image = draw_map(axes, settings, own, "value", style)
+        image = draw_map(axes, settings, cue_maps, "value", style)
         draw_goals(axes, [goal for goal in goals if goal.cue == cue], 13)
         add_card_scale(figure, image)
-        yield "value-and-policy" + f"/cue-{cue:02d}" * (len(maps) > 1), figure
+        tag = f"value-and-policy/cue-{cue:02d}" if len(maps) > 1 else "value-and-policy"
+        yield tag, figure
     figure, axes = card(f"Agent {example}: × start, □ end")
     draw_arena(axes, settings)
     draw_goals(axes, session_goals(run, stage, session, example), 13)

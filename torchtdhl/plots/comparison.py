@@ -35,7 +35,7 @@ def plot_comparison(paths: Sequence[TrialPath], table: pd.DataFrame, measure: st
         training = table[(table["stage"] == stage) & (table["probe"] == 0)]
         for index, group in enumerate(groups):
             _draw_curve(axes, training[training["group"] == group], measure, colour(index))
-        axes.set_title(for_figure(stage) * (len(stages) > 1), size=10)
+        axes.set_title(for_figure(stage) if len(stages) > 1 else "", size=10)
         axes.spines[["top", "right"]].set_visible(False)
         label_counts(axes, "Session")
     panels[0].set(ylabel=LABELS[measure], ylim=(0, None))
@@ -46,13 +46,13 @@ def plot_comparison(paths: Sequence[TrialPath], table: pd.DataFrame, measure: st
     )
     for index, (row, group) in enumerate(zip(rows, groups, strict=True)):
         row.suptitle(for_figure(group), size=10, color=colour(index), weight="bold")
-        own = table[(table["group"] == group) & table["near_wall_s"].notna()]
-        if own.empty:
+        with_paths = table[(table["group"] == group) & table["near_wall_s"].notna()]
+        if with_paths.empty:
             row.text(0.5, 0.5, "No paths are stored: give a stage probes or record.", ha="center")
             continue
         sessions = [
             [paths[i] for i in part.index]
-            for _, part in own.groupby([own["stage"].map(stages.index), "session"])
+            for _, part in with_paths.groupby([with_paths["stage"].map(stages.index), "session"])
         ]
         first, last, occupied = row.subplots(1, 3)
         _draw_paths(first, sessions[0], colour(index))
@@ -64,9 +64,13 @@ def plot_comparison(paths: Sequence[TrialPath], table: pd.DataFrame, measure: st
 def _draw_curve(axes: Axes, trials: pd.DataFrame, measure: str, shade: str) -> None:
     means = trials.astype({measure: float}).groupby(["session", "animal"])[measure].mean().dropna()
     if len(means):
-        own = means.groupby("session")
+        by_session = means.groupby("session")
         curve = pd.DataFrame(
-            {"mean": own.mean(), "q25": own.quantile(0.25), "q75": own.quantile(0.75)}
+            {
+                "mean": by_session.mean(),
+                "q25": by_session.quantile(0.25),
+                "q75": by_session.quantile(0.75),
+            }
         )
         draw_curve(axes, curve.index.to_numpy(float), curve, shade, display_scale(measure))
 
@@ -79,9 +83,8 @@ def _draw_paths(axes: Axes, paths: list[TrialPath], shade: str) -> None:
         assert path.track is not None
         draw_path(axes, path.track.position, shade, 0.5)
     session = f", session {labels['session']}" if labels.get("session") is not None else ""
-    title = (
-        f"{labels['stage']}{session}{' (probe)' * labels['probe']}: {counted(len(shown), 'path')}"
-    )
+    probe = " (probe)" if labels["probe"] else ""
+    title = f"{labels['stage']}{session}{probe}: {counted(len(shown), 'path')}"
     axes.set_title(for_figure(title), size=9)
 
 

@@ -58,8 +58,8 @@ def plot_latency(*runs: Run, measure: str = "latency_s", by: str = "session") ->
     figure, panels = _stage_panels(runs, curves, measure, "mean and quartiles")
     for stage, axes in panels.items():
         for index, curve in enumerate(curves):
-            own = curve[curve["stage"] == stage]
-            draw_curve(axes, own[by], own, colour(index), display_scale(measure))
+            in_stage = curve[curve["stage"] == stage]
+            draw_curve(axes, in_stage[by], in_stage, colour(index), display_scale(measure))
         label_counts(axes, "Session" if by == "session" else "Trial of the session")
     figure.axes[0].set_ylim(bottom=0)
     return figure
@@ -73,12 +73,16 @@ def label_counts(axes: Axes, label: str) -> None:
 def plot_choices(*runs: Run) -> Figure:
     """Each goal's share of the choices by session, with a panel per stage that offers any."""
     curves = [choice_curve(run) for run in runs]
-    lines = [(index, goal) for index, own in enumerate(curves) for goal in sorted(set(own["goal"]))]
+    lines = [
+        (index, goal) for index, curve in enumerate(curves) for goal in sorted(set(curve["goal"]))
+    ]
     figure, panels = _stage_panels(runs, curves, "share", "mean and quartiles", legend=False)
     for stage, axes in panels.items():
         for shade, (index, goal) in enumerate(lines):
-            own = curves[index][(curves[index]["stage"] == stage) & (curves[index]["goal"] == goal)]
-            draw_curve(axes, own["session"], own, colour(shade), 100)
+            shares = curves[index][
+                (curves[index]["stage"] == stage) & (curves[index]["goal"] == goal)
+            ]
+            draw_curve(axes, shares["session"], shares, colour(shade), 100)
         label_counts(axes, "Session")
         axes.set_ylim(-2, 102)
     labels = [f"goal {goal}, {_labels(runs)[index]}" for index, goal in lines]
@@ -101,7 +105,7 @@ def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
         axes.set_xlabel("Probe session")
         if measure == "visit_ratio":
             stages = (s for run in runs for s in run.settings.stages if s.name == stage)
-            for chance in {own.chance_visit_ratio for own in stages}:
+            for chance in {same_stage.chance_visit_ratio for same_stage in stages}:
                 draw_chance(axes, 100 * chance)
     return figure
 

@@ -82,6 +82,6 @@ def probe_file(run: Run, stage: str, session: int, kind: str) -> str:
 
 def stage_file(run: Run, stage: str, kind: str) -> str:
     """The stage's number keeps apart names that differ only in what a file name cannot hold."""
-    names = [own.name for own in run.settings.stages]
+    names = [other.name for other in run.settings.stages]
     prefix = f"{names.index(stage) + 1}-{for_file_name(stage)}-" if len(names) > 1 else ""
     return prefix + kind

@@ -68,7 +68,8 @@ def _draw(
     reach = np.nanmax(np.abs(maps)) or 1
     style = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
     images = [
-        draw_field(axes, settings, own, **style) for axes, own in zip(panels, maps, strict=False)
+        draw_field(axes, settings, field, **style)
+        for axes, field in zip(panels, maps, strict=False)
     ]
     goals = session_goals(run, stage, _last(run, agent, stage), agent)
     draw_arena(panels[2], settings)
@@ -77,6 +78,6 @@ def _draw(
         shade = cue_colour(row.cue)
         fill = shade if row.recall > RECALLED_ABOVE else "none"
         panels[2].plot(row.x, row.y, "*", ms=10, mec=shade, mfc=fill, zorder=6)
-        for goal in (own for own in goals if own.cue == row.cue):
+        for goal in (target for target in goals if target.cue == row.cue):
             panels[2].plot(*zip((row.x, row.y), goal.position, strict=True), color=shade, lw=0.6)
     return images

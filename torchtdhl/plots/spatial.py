@@ -69,7 +69,9 @@ def plot_trajectories(
         for cue in cues:
             if cue in paths:
                 draw_path(axes, paths[cue], cue_colour(cue), 0.6 if whole else 1.1)
-        key = "× start, □ end, ○ goal by cue" + ", grey: obstacle" * bool(settings.obstacles)
+        key = "× start, □ end, ○ goal by cue"
+        if settings.obstacles:
+            key += ", grey: obstacle"
         axes.set_title(key if len(groups) == 1 else cue_title(cues[0]), size=9, y=1, pad=3)
     label_corner(panels, settings)
     add_title(figure, f"Paths: {probe_title(run, chosen.name, session, agent)}")
@@ -78,9 +80,11 @@ def plot_trajectories(
 
 def map_style(maps: Sequence[Maps], measure: str) -> dict[str, Any]:
     """One colour scale for all of `maps`."""
-    largest = max((np.nanmax(np.abs(getattr(own, measure))) for own in maps), default=0) or 1
+    largest = (
+        max((np.nanmax(np.abs(getattr(cue_maps, measure))) for cue_maps in maps), default=0) or 1
+    )
     if measure == "value":
-        lowest = min((np.nanmin(own.value) for own in maps), default=0)
+        lowest = min((np.nanmin(cue_maps.value) for cue_maps in maps), default=0)
         return {"cmap": "viridis", "vmin": min(lowest, 0), "vmax": largest}
     # Its middle is grey, so zero differs from an unvisited bin.
     return {"cmap": "coolwarm", "vmin": -largest, "vmax": largest}

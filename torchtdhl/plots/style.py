@@ -67,9 +67,12 @@ def display_scale(measure: str) -> int:
 
 
 def caveats(run: Run) -> str:
-    notes = ["unfinished"] * (not run.finished)
-    notes += [f"{len(run.diverged)} diverged"] * bool(run.diverged)
-    return "".join(f", {note}" for note in notes)
+    notes = ""
+    if not run.finished:
+        notes += ", unfinished"
+    if run.diverged:
+        notes += f", {len(run.diverged)} diverged"
+    return notes
 
 
 def probe_title(run: Run, stage: str, session: int, agent: int | None) -> str:

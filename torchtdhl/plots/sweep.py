@@ -23,7 +23,7 @@ def plot_setting(
         .astype(float if numeric else str)
         .map(lambda v: v if numeric else for_figure(v))
     )
-    keys = others + ["stage"] * (results["stage"].nunique() > 1)
+    keys = [*others, "stage"] if results["stage"].nunique() > 1 else others
     lines = pd.Series("all agents", results.index)
     if keys:
         lines = results[keys].apply(
@@ -45,12 +45,13 @@ def plot_setting(
         axes.set(xlabel=for_figure(setting) + unit, ylabel=LABELS[measure])
         if not numeric:
             axes.margins(x=0.15)
-            axes.tick_params(axis="x", labelrotation=45 * (x.nunique() > 3))
+            axes.tick_params(axis="x", labelrotation=45 if x.nunique() > 3 else 0)
         elif x.min() > 0 and x.max() / x.min() >= 30:
             axes.set_xscale("log")
     diverged = results.drop_duplicates(["condition", "agent"])["diverged"].sum()
-    notes = f"; {diverged:.0f} diverged, left out" * bool(diverged)
-    notes += "; some conditions unfinished" * bool((results["status"] != "finished").any())
+    notes = f"; {diverged:.0f} diverged, left out" if diverged else ""
+    if (results["status"] != "finished").any():
+        notes += "; some conditions unfinished"
     figure.suptitle(f"Final scores: mean and standard error{notes}", size=10)
     if 1 < len(labels) <= 24:
         add_legend(figure, labels, [colour(index) for index in range(len(labels))])

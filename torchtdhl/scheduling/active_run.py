@@ -195,7 +195,7 @@ class ActiveRun:
         if not (self.settings.tensorboard or self.settings.figures):
             return
         if (complete := self._complete_rows()) > self._shown_rows:
-            rows = {agent: own[:complete] for agent, own in self._rows.items()}
+            rows = {agent: agent_rows[:complete] for agent, agent_rows in self._rows.items()}
             self._board.show(self._as_run(rows, finished=True), self._shown_rows)
             self._shown_rows = complete
 

@@ -63,7 +63,7 @@ class _Dispatcher:
                 self._submit(unopened)
                 self._tend_runs()
                 self._collect()
-            deadline = time.monotonic() + _GRACE_S * (not self._pool.remote)
+            deadline = time.monotonic() + (0 if self._pool.remote else _GRACE_S)
             while self._jobs and time.monotonic() < deadline:
                 self._collect()
             for run in self._runs:

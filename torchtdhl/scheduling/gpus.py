@@ -50,6 +50,6 @@ def check_gpu(device: str) -> None:
     if int(index or 0) >= count:
         found = f"GPUs cuda:0 to cuda:{count - 1}" if count else "no GPU"
         raise InputError(f"device = {device!r}: PyTorch finds {found} here. Use auto or cpu.")
-    faults = [missing_kernels(own) for own in ([int(index)] if named else range(count))]
+    faults = [missing_kernels(gpu) for gpu in ([int(index)] if named else range(count))]
     if all(faults):
         raise InputError(f"device = {device!r}: {faults[0]}")

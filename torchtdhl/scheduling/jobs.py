@@ -56,7 +56,7 @@ class Job:
             half = math.ceil(len(chunk) / 2)
             log.warning("%s is out of memory with %d agents: trying %d.", device, len(chunk), half)
             chunks = [*waiting, chunk]
-            waiting = [own[i : i + half] for own in chunks for i in range(0, len(own), half)]
+            waiting = [batch[i : i + half] for batch in chunks for i in range(0, len(batch), half)]
             torch.cuda.empty_cache()
         return [record.snapshot() for record in self.records]
 
@@ -83,8 +83,8 @@ class Job:
                 hooks.on_trial()
                 elapsed = time.monotonic() - began
                 if elapsed > self.seconds and all(
-                    own.finished or len(own.record.rows) > at_start[own.record.agent]
-                    for own in learners
+                    learner.finished or len(learner.record.rows) > at_start[learner.record.agent]
+                    for learner in learners
                 ):
                     break
                 if hooks.on_checkpoint and elapsed > next_checkpoint:

@@ -36,7 +36,7 @@ _AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
 _LINEAR_MODELS = ("control", "classic", "expanded", "linear")
 
 
-def placed(
+def choose_engine(
     settings: Settings,
     parts: Parts | None = None,
     remote: bool = False,
@@ -55,7 +55,7 @@ def placed(
     if settings.device.startswith("cuda") and not remote:
         check_gpu(settings.device)
     check_parts(settings, parts := parts or {})
-    settings = _decided(settings, parts, remote, say)
+    settings = _engine_and_device(settings, parts, remote, say)
     if settings.chunk_size is not None and settings.engine != "torch":
         raise InputError("chunk_size needs the torch engine, and this run uses another.")
     if settings.tf32 and settings.device == "cpu":
@@ -65,7 +65,7 @@ def placed(
     return settings
 
 
-def _decided(
+def _engine_and_device(
     settings: Settings, parts: Parts, remote: bool, say: Callable[[str], object]
 ) -> Settings:
     if settings.model == "a2c":
@@ -103,24 +103,24 @@ def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
         settings.engine == "auto" and (settings.model == "reservoir" or in_chunks)
     ):
         return "torch"
-    if (obstacle := fused_obstacle(settings, parts)) is None:
+    if (reason := why_not_fused(settings, parts)) is None:
         return "fused"
     if settings.engine == "fused":
-        raise InputError(f"engine = 'fused' cannot run this: {obstacle}")
-    warn_once(f"Using the slower torch engine: {obstacle}")
+        raise InputError(f"engine = 'fused' cannot run this: {reason}")
+    warn_once(f"Using the slower torch engine: {reason}")
     return "torch"
 
 
 @standard_arithmetic()
-def fused_obstacle(settings: Settings, parts: Parts) -> str | None:
+def why_not_fused(settings: Settings, parts: Parts) -> str | None:
     """Why the fused engine cannot serve, if it cannot."""
     for name in sorted(parts.keys() & {"hidden_layer", "hidden_rule"}):
         return f"your {name} is not compiled: only activation, actor_rule and critic_rule are."
     if not parts:
         return None
-    from torchtdhl.engines.fused.own.check import obstacle
+    from torchtdhl.engines.fused.generated.check import why_not_compiled
 
-    return obstacle(build_agent(settings, [0, 1], parts))
+    return why_not_compiled(build_agent(settings, [0, 1], parts))
 
 
 def _expected_seconds(settings: Settings, parts: Parts) -> float:
@@ -173,7 +173,7 @@ def chunk_size(settings: Settings, remote: bool = False) -> int:
     most = _MOST_AGENTS_ON_CPU if settings.engine == "torch" else _AGENTS_PER_FUSED_RESERVOIR
     if settings.device.startswith("cuda") and not remote:
         devices = usable_gpus(settings.device)
-        free = min(torch.cuda.mem_get_info(torch.device(own).index)[0] for own in devices)
+        free = min(torch.cuda.mem_get_info(torch.device(device).index)[0] for device in devices)
         # The batch is built on the host, so it has to fit there too.
         room = min(0.8 * (free - shared_bytes(settings)), on_host / 2 / len(devices))
         share = max(math.ceil(settings.agents / len(devices)), _FEWEST_AGENTS_PER_GPU)

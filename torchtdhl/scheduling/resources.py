@@ -59,5 +59,7 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
     for line in lines:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own = Path(group.lstrip("/"))
-            yield from (_CGROUPS / controllers / folder for folder in (own, *own.parents))
+            group_folder = Path(group.lstrip("/"))
+            yield from (
+                _CGROUPS / controllers / folder for folder in (group_folder, *group_folder.parents)
+            )

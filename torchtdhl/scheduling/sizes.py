@@ -56,9 +56,10 @@ def _step_bytes(settings: Settings) -> int:
     """Probes, and recorded trials as if each ran to its limit."""
     steps = 0
     for stage in settings.stages:
-        own, recorded = settings.in_stage(stage), set(stage.record) - set(stage.probes)
+        in_stage, recorded = settings.in_stage(stage), set(stage.record) - set(stage.probes)
         steps += stage.trials_per_session * (
-            len(stage.probes) * own.step_limit(probe=True) + len(recorded) * own.step_limit(False)
+            len(stage.probes) * in_stage.step_limit(probe=True)
+            + len(recorded) * in_stage.step_limit(False)
         )
     return 4 * len(STEP_COLUMNS) * steps
 

@@ -76,8 +76,8 @@ def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int
     path, known = speeds_file(), {}
     with suppress(OSError, ValueError, TypeError):
         known = {
-            name: Speed(*map(float, own))
-            for name, own in dict(json.loads(path.read_bytes())).items()
+            name: Speed(*map(float, seconds))
+            for name, seconds in dict(json.loads(path.read_bytes())).items()
         }
     if key not in known:
         known[key] = measure_speed(settings, parts, agents, threads)

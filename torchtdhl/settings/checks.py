@@ -52,8 +52,11 @@ def _check_times(settings: Settings) -> None:
             f"should be longer than reward_rise, {settings.reward_rise:g} s."
         )
     spans = ["max_time", "probe_time", "membrane_time_constant", "reward_decay"]
-    spans += ["eligibility_time"] * (settings.eligibility_time is not None)
-    for name in spans + ["cue_duration"] * settings.transient_cue:
+    if settings.eligibility_time is not None:
+        spans.append("eligibility_time")
+    if settings.transient_cue:
+        spans.append("cue_duration")
+    for name in spans:
         seconds = getattr(settings, name)
         if seconds < dt:
             raise InputError(f"{name} = {seconds:g}: should be at least one step, dt = {dt:g} s.")

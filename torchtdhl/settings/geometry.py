@@ -36,7 +36,7 @@ def wall_segments(arena: Arena) -> np.ndarray:
 
 def discs(settings: Settings) -> np.ndarray:
     """[obstacles, 3]: x, y and radius."""
-    return np.array([(*own.centre, own.radius) for own in settings.obstacles]).reshape(-1, 3)
+    return np.array([(*disc.centre, disc.radius) for disc in settings.obstacles]).reshape(-1, 3)
 
 
 def distance_outside(arena: Arena, points: np.ndarray) -> np.ndarray:
@@ -108,7 +108,9 @@ def check_places(settings: Settings, places: Sequence[Point], what: str) -> None
             raise InputError(f"{what} at {list(places[int(faulty.argmax())])} is {fault}.")
 
     size = "" if arena.vertices else f" {arena.size:g} m across and centred on [0, 0]"
-    outside = distance_outside(arena, points) > arena.size * 1e-9 * (not arena.vertices)
+    # A point may lie on the edge of a square or a circle, but a polygon's edges are walls.
+    rounding = 0 if arena.vertices else arena.size * 1e-9
+    outside = distance_outside(arena, points) > rounding
     refuse(outside, f"outside the arena, a {arena.shape}{size}")
     for obstacle in settings.obstacles:
         inside = np.hypot(*(points - obstacle.centre).T) < obstacle.radius

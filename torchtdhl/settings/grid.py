@@ -42,13 +42,17 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
     axes = {name: _axis(name, values) for name, values in _dotted(grid)}
     if (count := len(listed) * math.prod(map(len, axes.values()))) > MAX_CONDITIONS:
         raise InputError(f"The sweep has {count:,} conditions: the limit is {MAX_CONDITIONS:,}.")
-    listed_names = [name for own in listed for name, _ in _dotted(own) if name != "name"]
+    listed_names = [
+        name for condition in listed for name, _ in _dotted(condition) if name != "name"
+    ]
     if clash := axes.keys() & set(listed_names):
         raise InputError(f"{min(clash)} is set both in the grid and in a condition.")
 
     conditions: dict[Settings, Condition] = {}
-    for number, (own, *point) in enumerate(itertools.product(listed, *axes.values()), start=1):
-        changes = dict(_dotted(own)) | dict(zip(axes, point, strict=True))
+    for number, (condition, *point) in enumerate(
+        itertools.product(listed, *axes.values()), start=1
+    ):
+        changes = dict(_dotted(condition)) | dict(zip(axes, point, strict=True))
         title = changes.pop("name", None)
         options = merged(
             common, *({n: v} if "." not in n else _nested(n, v) for n, v in changes.items())

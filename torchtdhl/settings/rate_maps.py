@@ -65,8 +65,8 @@ def _read(value: Any) -> RateMaps:
     name = Path(value).name if is_path else ""
     if (
         name.startswith(STORED_PREFIX)
-        and len(name) == len(own := f"{STORED_PREFIX}{digest}.npy")
-        and name != own
+        and len(name) == len(expected_name := f"{STORED_PREFIX}{digest}.npy")
+        and name != expected_name
     ):
         raise ValueError("is a run's copy, and has been changed since")
     return RateMaps(digest, os.fspath(value) if is_path else digest, rates)

@@ -282,8 +282,8 @@ class Settings:
 
     def in_stage(self, stage: Stage) -> "Settings":
         """These settings, with the stage's own and with its arena."""
-        own = {name: getattr(stage, name) for name in ("starts", "obstacles", "walls")}
-        arena = _changed(self.arena, {name: v for name, v in own.items() if v is not None})
+        layout = {name: getattr(stage, name) for name in ("starts", "obstacles", "walls")}
+        arena = _changed(self.arena, {name: v for name, v in layout.items() if v is not None})
         return _changed(self, {**stage.settings.given, "arena": arena})
 
     @property

@@ -32,7 +32,8 @@ class AgentFiles:
         self._trials = settings.trials_per_agent
 
     def path(self, agent: int, previous: bool = False) -> Path:
-        return self._folder / f"agent-{agent:05d}{'.previous' * previous}.safetensors"
+        suffix = ".previous.safetensors" if previous else ".safetensors"
+        return self._folder / f"agent-{agent:05d}{suffix}"
 
     def save(self, record: AgentRecord) -> None:
         """The checkpoint before this one is kept until the agent has finished."""

@@ -87,12 +87,10 @@ def is_unused(folder: Path) -> bool:
 
 def check_unused(folder: Path) -> None:
     if not is_unused(folder):
-        resumable = any(os.path.isfile(folder / name) for name in ("config.toml", "sweep.toml"))
-        raise InputError(
-            f"out = {str(folder)!r} is in use: it should be a new or empty folder."
-            + " To continue the run or sweep that is stored there, use `torchtdhl resume`."
-            * resumable
-        )
+        message = f"out = {str(folder)!r} is in use: it should be a new or empty folder."
+        if any(os.path.isfile(folder / name) for name in ("config.toml", "sweep.toml")):
+            message += " To continue the run or sweep that is stored there, use `torchtdhl resume`."
+        raise InputError(message)
 
 
 @contextmanager

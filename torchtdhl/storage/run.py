@@ -87,7 +87,7 @@ class Run:
         if agent is not None:
             check_agent(self, agent)
         stages = self.settings.stages if stage is None else [self.stage(stage)]
-        kept = sorted({number for own in stages for number in (*own.probes, *own.record)})
+        kept = sorted({number for chosen in stages for number in (*chosen.probes, *chosen.record)})
         if session is not None and session not in kept:
             raise InputError(f"session = {session!r}: steps are kept only for sessions {kept}.")
         found = stored_trials(self, agent=agent, stage=stage, session=session)
@@ -134,15 +134,17 @@ def stored_trials(run: Run, **equal_to: Any) -> Iterator[tuple[Any, np.ndarray]]
     for column, value in equal_to.items():
         table = table if value is None else table[table[column] == value]
     files = AgentFiles(run.path, run.settings)
-    for agent, own in table.groupby("agent"):
+    for agent, agent_trials in table.groupby("agent"):
         try:
-            stored = files.steps(agent, set(own["row"]))
+            stored = files.steps(agent, set(agent_trials["row"]))
         except StorageError as error:
             if equal_to.get("agent") is not None:
                 raise
             log.warning("%s Agent %d is left out.", error, agent)
             continue
-        yield from ((trial, stored[trial.row]) for trial in own.itertuples() if trial.row in stored)
+        yield from (
+            (trial, stored[trial.row]) for trial in agent_trials.itertuples() if trial.row in stored
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Run:
@@ -181,8 +183,12 @@ def _from_agent_files(folder: Path, settings: Settings, summary: dict[str, Any])
             log.warning("%s Agent %d is left out.", error, agent)
             continue
         rows[agent] = row_matrix(record.rows)
-        diverged += [agent] * record.diverged
-    done = sum(a in diverged or len(own) == settings.trials_per_agent for a, own in rows.items())
+        if record.diverged:
+            diverged.append(agent)
+    done = sum(
+        a in diverged or len(agent_rows) == settings.trials_per_agent
+        for a, agent_rows in rows.items()
+    )
     trials = trials_table(settings, rows)
     state = {
         "finished": done == settings.agents,

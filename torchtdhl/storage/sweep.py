@@ -20,8 +20,12 @@ def is_sweep(folder: Path) -> bool:
 
 def write_conditions(folder: Path, conditions: list[Condition]) -> None:
     listed = [
-        {"name": own.name, "swept": own.swept, "settings": stored_options(folder, own.settings)}
-        for own in conditions
+        {
+            "name": condition.name,
+            "swept": condition.swept,
+            "settings": stored_options(folder, condition.settings),
+        }
+        for condition in conditions
     ]
     text = tomli_w.dumps({"conditions": listed, PROVENANCE: new_provenance()})
     write_atomically(folder / SWEEP, text.encode())
@@ -33,11 +37,11 @@ def read_conditions(folder: Path) -> list[Condition]:
         return [
             # Cleaned again, so that a name in a shared file cannot point outside the folder.
             Condition(
-                for_file_name(own["name"], 100),
-                own["swept"],
-                stored_settings(own["settings"], folder),
+                for_file_name(entry["name"], 100),
+                entry["swept"],
+                stored_settings(entry["settings"], folder),
             )
-            for own in table["conditions"]
+            for entry in table["conditions"]
         ]
     except (KeyError, TypeError, InputError) as error:
         raise InputError(f"{folder / SWEEP} is damaged: {error}") from None

@@ -36,8 +36,12 @@ def read_cells(
             warn_once(f"{path} is not UTF-8, and is read as Latin-1. Check the names in it.")
     lines = re.split(r"\r+\n|\r|\n", text.rstrip("\x1a\0"))
     last = next((line.strip() for line in reversed(lines) if re.search(r"\d", line)), "")
-    likely = sorted(_DELIMITERS, key=lambda own: own not in last)
-    showing = (own for own in likely if any(map(is_header, _split(lines[:_LINES_SEARCHED], own))))
+    likely = sorted(_DELIMITERS, key=lambda delimiter: delimiter not in last)
+    showing = (
+        delimiter
+        for delimiter in likely
+        if any(map(is_header, _split(lines[:_LINES_SEARCHED], delimiter)))
+    )
     return [list(_split(lines, next(showing, likely[0])))]
 
 
@@ -54,13 +58,15 @@ def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _filled(rows: Iterable[list[str]]) -> Iterator[list[str]]:
-    return (own for row in rows if any(own := list(map(str.strip, row))))
+    return (cells for row in rows if any(cells := list(map(str.strip, row))))
 
 
 def _workbook(raw: bytes) -> list[Rows]:
     try:
         if raw.startswith(b"PK"):
-            unpacked = sum(own.file_size for own in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+            unpacked = sum(
+                member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist()
+            )
             if unpacked > 5 * MAX_BYTES:
                 raise InputError(f"it unpacks to over {5 * MAX_BYTES / 1e6:g} MB.")
         sheets = pd.read_excel(

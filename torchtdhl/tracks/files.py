@@ -27,10 +27,10 @@ def find_sources(paths: Iterable[Path], skipped: Iterable[Path]) -> list[Path]:
         if not path.is_dir() or is_run(path):
             found.setdefault(os.path.realpath(path), path)
             return
-        for own in sorted(path.iterdir(), key=_natural):
-            wanted = not own.is_symlink() if own.is_dir() else own.suffix.lower() in SUFFIXES
-            if wanted and not own.name.startswith((".", "~$")):
-                add(own)
+        for entry in sorted(path.iterdir(), key=_natural):
+            wanted = not entry.is_symlink() if entry.is_dir() else entry.suffix.lower() in SUFFIXES
+            if wanted and not entry.name.startswith((".", "~$")):
+                add(entry)
 
     for path in paths:
         if not path.exists():
@@ -52,10 +52,14 @@ def _natural(path: Path) -> list[str]:
 
 def read_tracks(path: Path, reading: Reading, arena: Arena, sheet: Sheet | None) -> list[Track]:
     try:
-        tracks = [as_track(str(path), own, reading, arena) for own in read_samples(path, reading)]
+        tracks = [
+            as_track(str(path), samples, reading, arena) for samples in read_samples(path, reading)
+        ]
         rows = sheet.labels(path, len(tracks)) if sheet else [{}] * len(tracks)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"it cannot be read ({first_line(error)}).") from None
-    return [replace(own, labels=own.labels | row) for own, row in zip(tracks, rows, strict=True)]
+    return [
+        replace(track, labels=track.labels | row) for track, row in zip(tracks, rows, strict=True)
+    ]

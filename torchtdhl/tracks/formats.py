@@ -145,8 +145,10 @@ def _deeplabcut(headers: Rows, rows: Rows, reading: Reading) -> Samples:
     part = _chosen(list(dict.fromkeys(parts)), reading, "body parts")
     columns = {
         name.lower(): numbers(rows, index, name)
-        for index, (own, name) in enumerate(zip(parts, headers[-1][1:], strict=False), start=1)
-        if own == part
+        for index, (column_part, name) in enumerate(
+            zip(parts, headers[-1][1:], strict=False), start=1
+        )
+        if column_part == part
     }
     _need_scale(reading)
     position = np.column_stack([columns["x"], columns["y"]])
@@ -165,9 +167,9 @@ def _nwb(path: Path, reading: Reading) -> list[Samples]:
     with NWBHDF5IO(path, "r") as reader:
         file = reader.read()
         found: dict[str, Any] = {
-            own.name: own
-            for own in file.objects.values()
-            if isinstance(own, SpatialSeries) and own.data.shape[1:] in ((2,), (3,))
+            item.name: item
+            for item in file.objects.values()
+            if isinstance(item, SpatialSeries) and item.data.shape[1:] in ((2,), (3,))
         }
         if not found:
             raise InputError("it has no SpatialSeries of x and y.")

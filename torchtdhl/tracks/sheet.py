@@ -70,11 +70,11 @@ class Sheet:
         """One row for the whole file, or one for each of its trials in order."""
         whole = Path(normalize("NFC", os.path.abspath(file)).lower())
         endings = (
-            own.parts[first:]
+            spelling.parts[first:]
             for first in range(len(whole.parts))
-            for own in (whole, whole.with_suffix(""))
+            for spelling in (whole, whole.with_suffix(""))
         )
-        rows = next((self._rows[own] for own in endings if own in self._rows), None)
+        rows = next((self._rows[ending] for ending in endings if ending in self._rows), None)
         if rows is None:
             raise InputError(f"it is not in the sheet {self.path.name}.")
         if len(rows) not in (1, trials):
@@ -91,6 +91,5 @@ def _value(file: str, name: str, cell: str) -> Any:
         return float(text)
     if name in WHOLE and re.fullmatch(r"\d{1,9}(\.0*)?", text):
         return int(float(text))
-    raise InputError(
-        f"{file!r} has {name} = {cell!r}, which should be a {'whole ' * (name in WHOLE)}number."
-    )
+    wanted = "a whole number" if name in WHOLE else "a number"
+    raise InputError(f"{file!r} has {name} = {cell!r}, which should be {wanted}.")

@@ -68,7 +68,9 @@ def as_track(source: str, samples: Samples, reading: Reading, arena: Arena) -> T
     given = reading.scale or (reading.unit and METRES[reading.unit])
     if given and samples.unit and not np.isclose(given, samples.unit):
         raise InputError(f"it gives positions in units of {samples.unit:g} m, not of {given:g} m.")
-    raw = np.column_stack([np.interp(time, time[found], own[found]) for own in samples.position.T])
+    raw = np.column_stack(
+        [np.interp(time, time[found], axis[found]) for axis in samples.position.T]
+    )
     position = (raw - reading.origin) * (given or samples.unit or 1.0)
     position[:, 1] *= -1 if reading.flip_y else 1
     if np.quantile(distance_outside(arena, position), 0.9) > _FAR_OUTSIDE * arena.size:

@@ -30,20 +30,20 @@ class Arena(PopulationModule):
         self.bounce = settings.arena.bounce
         self.whole_move = settings.whole_move
         stages = [settings.in_stage(stage) for stage in settings.stages]
-        most_discs = max(len(own.obstacles) for own in stages)
-        most_walls = max(len(wall_segments(own.arena)) for own in stages)
+        most_discs = max(len(in_stage.obstacles) for in_stage in stages)
+        most_walls = max(len(wall_segments(in_stage.arena)) for in_stage in stages)
         for name, shape in (("obstacles", (most_discs, 3)), ("walls", (most_walls, 2, 2))):
             empty = torch.full((agents, *shape), math.nan, dtype=torch.float64)
             self.register_per_agent(name, empty, "condition")
 
     def enter_stage(self, slot: int, settings: Settings) -> None:
         """`settings` are those in the stage."""
-        for buffer, own in (
+        for buffer, barriers in (
             (self.obstacles, discs(settings)),
             (self.walls, wall_segments(settings.arena)),
         ):
             padded = np.full(buffer.shape[1:], math.nan)
-            padded[: len(own)] = own
+            padded[: len(barriers)] = barriers
             buffer[slot].copy_(torch.from_numpy(padded))
 
     def forward(self, position: Tensor, displacement: Tensor) -> Tensor:

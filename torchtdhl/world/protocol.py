@@ -126,9 +126,9 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
     probe = session in stage.probes
     return [
         Trial(
-            stage, session, number, cues[cue], points[start], own, probe, settings, number == size
+            stage, session, number, cues[cue], points[start], goals, probe, settings, number == size
         )
-        for number, (cue, start, own) in enumerate(zip(order, starts, targets, strict=True), 1)
+        for number, (cue, start, goals) in enumerate(zip(order, starts, targets, strict=True), 1)
     ]
 
 
@@ -159,7 +159,9 @@ def _in_turn(count: int, turn: int, seed: int, agent: int | None, *purpose: str)
     """Each of `count` choices comes once in a round, and none comes twice running."""
 
     def shuffled(number: int) -> np.ndarray:
-        return generator(seed, agent, *purpose, count, number * (count > 2)).permutation(count)
+        # Two choices can only alternate, so every round has the first round's order.
+        round_key = number if count > 2 else 0
+        return generator(seed, agent, *purpose, count, round_key).permutation(count)
 
     number, within = divmod(turn, count)
     order = shuffled(number)

@@ -52,7 +52,9 @@ class World(PopulationModule):
         self.guides = any(stage.guide for stage in settings.stages)
         self.register_buffer("reward_course", torch.from_numpy(reward_course(settings)))
         cues = ([goal.cue for goal in stage.goals] for stage in settings.stages)
-        most_live = max((own.count(cue) for own in cues for cue in set(own)), default=1)
+        most_live = max(
+            (stage_cues.count(cue) for stage_cues in cues for cue in set(stage_cues)), default=1
+        )
         for name, (dtype, shape) in {
             **_TRIAL,
             "goals": (torch.float64, (most_live, 3)),
@@ -68,9 +70,9 @@ class World(PopulationModule):
         rows = np.full((len(trials), 7 + self.goals[0].numel()), math.nan)
         for row, trial in zip(rows, trials, strict=True):
             radius = trial.settings.goal_radius
-            own = (*trial.start, radius**2, trial.cue, trial.limit, trial.guide_to, trial.probe)
+            fields = (*trial.start, radius**2, trial.cue, trial.limit, trial.guide_to, trial.probe)
             goals = [x for target in trial.live for x in (*target.position, target.reward)]
-            row[: 7 + len(goals)] = (*own, *goals)
+            row[: 7 + len(goals)] = (*fields, *goals)
         # One copy to the device for all of them.
         columns = torch.from_numpy(rows).to(self.goals.device)
         buffers = [getattr(self, name) for name in (*_TRIAL, "goals")]

@@ -9,7 +9,7 @@ import torch
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.custom import is_own
 from torchtdhl.engines.batched.buffers import NoiseBank, TickLog
-from torchtdhl.engines.batched.one_pass import serves
+from torchtdhl.engines.batched.one_pass import supports_one_pass
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.batched.trust import trusted_one_pass
@@ -44,9 +44,11 @@ class TorchEngine:
         self._waiting = [slot for slot, learner in enumerate(learners) if not learner.finished]
         self._idle_blocks = np.zeros(len(learners), dtype=np.int64)
         self._bank, self._log = NoiseBank(self.simulation.noise), TickLog(self.simulation.ticks)
-        places = [x for own in learners for x in (own.record.agent, len(own.record.rows))]
+        places = [
+            x for learner in learners for x in (learner.record.agent, len(learner.record.rows))
+        ]
         key = stream_key(settings.seed, None, "own modules", *places)
-        self._own_draws = GlobalDraws(key, self.device) if is_own(agent) else nullcontext()
+        self._global_draws = GlobalDraws(key, self.device) if is_own(agent) else nullcontext()
         self._graph_capture = self._capture()
         self._prepare_batch()
 
@@ -59,14 +61,14 @@ class TorchEngine:
                 if self.simulation.shrinks and working <= SHRINK_AT * len(self._busy):
                     self._shrink()
                 self._bank.fill(self.simulation.noise, self._busy)
-                with self._own_draws:
+                with self._global_draws:
                     self._run_block()
                 yield from self._collect(self.simulation.ticks.cpu().numpy())
         finally:
             self._count_idle_blocks()
 
     def _one_pass(self, agent: Agent) -> Simulation | None:
-        wanted = self.device.type == "cuda" and self.settings.one_pass and serves(agent)
+        wanted = self.device.type == "cuda" and self.settings.one_pass and supports_one_pass(agent)
         return trusted_one_pass(self.settings, agent, self.device) if wanted else None
 
     def _capture(self) -> CudaCapture | None:
@@ -124,6 +126,7 @@ class TorchEngine:
             record.add(trial, steps, {name: rows[slot].clone() for name, rows in plastic.items()})
             record.diverged |= not finite[slot]
             self._busy[slot] = False
-            self._waiting += [slot] * (not learner.finished)
+            if not learner.finished:
+                self._waiting.append(slot)
             if not record.diverged:
                 yield FinishedTrial(record.agent, trial, steps)

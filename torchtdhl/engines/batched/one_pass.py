@@ -30,7 +30,7 @@ inductor: Compiler = partial(
 )
 
 
-def serves(agent: Agent) -> bool:
+def supports_one_pass(agent: Agent) -> bool:
     return (
         isinstance(agent.hidden, FeedforwardLayer | CopyLayer)
         and type(agent) is Agent
@@ -162,7 +162,7 @@ def _narrowest(hidden: torch.nn.Module) -> Tensor:
     if not isinstance(hidden, FeedforwardLayer):
         return torch.zeros(1)
     levels = torch.empty_like(hidden.weight, dtype=torch.int16)
-    for own, weight in zip(levels, hidden.weight, strict=True):
-        if not torch.equal(own.copy_(weight / WEIGHT_GRID) * WEIGHT_GRID, weight):
+    for agent_levels, weight in zip(levels, hidden.weight, strict=True):
+        if not torch.equal(agent_levels.copy_(weight / WEIGHT_GRID) * WEIGHT_GRID, weight):
             return hidden.weight
     return levels

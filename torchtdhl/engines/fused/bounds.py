@@ -41,7 +41,7 @@ class DriveBounds:
         self._transient = transient_cue
 
     def under(self, cue: int) -> tuple[np.ndarray, np.ndarray]:
-        from_cue = self._from_cue[cue - 1] * (cue != NO_CUE)
+        from_cue = 0.0 if cue == NO_CUE else self._from_cue[cue - 1]
         if not self._transient:
             return self._lowest + from_cue, self._highest + from_cue
         # Place cells and the cue are each off for part of the trial.

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
-from torchtdhl.engines.fused.course import Course
 from torchtdhl.engines.fused.feedback import Feedback
+from torchtdhl.engines.fused.runner import AgentRunner
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.records import FinishedTrial
@@ -25,19 +25,20 @@ class FusedEngine:
         hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
         self._feedback = Feedback(hidden.recurrent) if isinstance(hidden, Reservoir) else None
         assert self._feedback or len(learners) == 1
-        self._courses = [
-            Course(settings, agent, slot, own, noise) for slot, own in enumerate(learners)
+        self._runners = [
+            AgentRunner(settings, agent, slot, learner, noise)
+            for slot, learner in enumerate(learners)
         ]
 
     def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
-        working = {course: course.run() for course in self._courses}
+        working = {runner: runner.run() for runner in self._runners}
         while working and not stop():
-            for course, progress in list(working.items()):
+            for runner, progress in list(working.items()):
                 for finished in progress:
                     if finished is None:
                         break
                     yield finished
                 else:
-                    del working[course]
+                    del working[runner]
             if self._feedback and working:
-                self._feedback([course.reservoir for course in working])
+                self._feedback([runner.reservoir for runner in working])

@@ -53,7 +53,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -
 
 def _lanewise(kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     """Type and generate an operation whose scalars, and single lanes, are spread over all."""
-    lanes = max((kind for kind in kinds if isinstance(kind, Lanes)), key=lambda own: own.width)
+    lanes = max((kind for kind in kinds if isinstance(kind, Lanes)), key=lambda kind: kind.width)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)

@@ -59,7 +59,7 @@ class Features(NamedTuple):
     leak: np.float32
     linear: np.ndarray
     floored_units: int
-    own: Generated = BUILT_IN
+    generated_activation: Generated = BUILT_IN
 
 
 def padded(count: int, multiple: int = TILE) -> int:
@@ -113,7 +113,7 @@ def project(
 
 @entry_point
 def run_generated(
-    own: Generated,
+    generated: Generated,
     subject: np.ndarray,
     pre: np.ndarray,
     post: np.ndarray,
@@ -123,15 +123,19 @@ def run_generated(
     share: float,
 ) -> None:
     """Change `subject` in place. A rule of the actor's also gives drive = features·W."""
-    own.numbers[0], own.numbers[1] = td_error if share else 0, share
-    stored = (own.numbers, own.by_unit, own.by_action, own.by_synapse)
-    call(own.address, (subject, pre, post, features, drive) + stored + (own.units, own.strips))  # noqa: RUF005
+    generated.numbers[0] = td_error if share else 0
+    generated.numbers[1] = share
+    given = (subject, pre, post, features, drive)
+    stored = (generated.numbers, generated.by_unit, generated.by_action, generated.by_synapse)
+    call(generated.address, given + stored + (generated.units, generated.strips))
 
 
 @kernel
 def apply_activation(layer: Features, count: int, out: np.ndarray) -> None:
-    if layer.own.address:
-        run_generated(layer.own, out, out, out, out, out, np.float32(0), np.float32(0))
+    if layer.generated_activation.address:
+        run_generated(
+            layer.generated_activation, out, out, out, out, out, np.float32(0), np.float32(0)
+        )
     else:
         activate(out, count, layer.activation, layer.threshold, layer.leak)
 

@@ -128,10 +128,10 @@ def _teach_and_drive_actor(
     td_error: Any,
     learning: bool,
 ) -> None:
-    weight, own, size = synapses.actor, synapses.actor_rule, synapses.actor_step_size * learning
+    weight, rule, size = synapses.actor, synapses.actor_rule, synapses.actor_step_size * learning
     change = size * td_error if learning else ZERO
-    if own.address and (size or own.has_state):
-        run_generated(own, weight, pre, actor.rates, features, actor.drive, td_error, size)
+    if rule.address and (size or rule.has_state):
+        run_generated(rule, weight, pre, actor.rates, features, actor.drive, td_error, size)
     elif change == 0:
         readout(weight, features, actor.drive)
     else:
@@ -172,7 +172,9 @@ def run_steps(
         rows = inputs.listed[: sense(inputs, *seen)]
         if reservoir.neurons.units:
             step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
-        elif seen == last_seen and not inputs.bump.units and not layer.own.has_state:
+        elif (
+            seen == last_seen and not inputs.bump.units and not layer.generated_activation.has_state
+        ):
             copy(previous, features)
         else:
             compute_features(layer, inputs.rates, rows, features)
@@ -199,7 +201,8 @@ def run_steps(
         step_world(world, trial, move_x, move_y)
         if navigation is not None:
             failed = was_running and not trial.running and trial.reward <= 0
-            forget(navigation, cue * (failed and learning))
+            if failed and learning:
+                forget(navigation, cue)
         write_tick(ticks[trial.ticks], trial, move_x, move_y, value, td_error)
 
         overflowed = not math.isfinite(ZERO * td_error + ZERO * move_x + ZERO * move_y)

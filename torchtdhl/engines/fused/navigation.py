@@ -74,100 +74,114 @@ def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Naviga
     )
 
 
-def save_navigation(own: Navigation | None, agent: Agent, slot: int, plan: Plan) -> None:
-    if own is not None and isinstance(agent, OneShotAgent):
-        agent.coordinates.weight[slot].numpy()[:] = own.coordinate_weight.T
-        stored, working = agent.goal_memory.weight[slot].numpy(), own.goal_weight.T
-        if own.association == TABLE:
+def save_navigation(navigation: Navigation | None, agent: Agent, slot: int, plan: Plan) -> None:
+    if navigation is not None and isinstance(agent, OneShotAgent):
+        agent.coordinates.weight[slot].numpy()[:] = navigation.coordinate_weight.T
+        stored, working = agent.goal_memory.weight[slot].numpy(), navigation.goal_weight.T
+        if navigation.association == TABLE:
             stored[:] = working
         else:
             plan.scatter(working, plan.collapsed(working), stored)
 
 
 @kernel
-def begin_navigation(own: Navigation, noise: np.ndarray) -> None:
-    reset(own.goal, noise)
-    for values in (own.state, own.trace):
+def begin_navigation(navigation: Navigation, noise: np.ndarray) -> None:
+    reset(navigation.goal, noise)
+    for values in (navigation.state, navigation.trace):
         for index in range(len(values)):
             values[index] = 0
 
 
 @kernel
-def _step_coordinates(own: Navigation, rates: np.ndarray, trial: Any, learning: bool) -> None:
+def _step_coordinates(
+    navigation: Navigation, rates: np.ndarray, trial: Any, learning: bool
+) -> None:
     """`Coordinates.forward`."""
-    state, trace = own.state, own.trace
+    state, trace = navigation.state, navigation.trace
     for cell in range(len(trace)):
-        trace[cell] += own.trace_share * (rates[cell] - trace[cell])
+        trace[cell] += navigation.trace_share * (rates[cell] - trace[cell])
     for axis in range(2):
-        weight, drive, place = own.coordinate_weight[axis], ZERO, trial.y if axis else trial.x
+        weight, drive, place = (
+            navigation.coordinate_weight[axis],
+            ZERO,
+            trial.y if axis else trial.x,
+        )
         for cell in range(len(trace)):
             drive += rates[cell] * weight[cell]
         before = state[_ESTIMATE + axis]
-        state[_ESTIMATE + axis] = before + own.alpha * (drive - before)
+        state[_ESTIMATE + axis] = before + navigation.alpha * (drive - before)
         moved = (place - state[_POSITION + axis]) * state[_HAS_POSITION]
-        change = own.coordinate_rate * (state[_ESTIMATE + axis] - before - moved) * learning
+        change = navigation.coordinate_rate * (state[_ESTIMATE + axis] - before - moved) * learning
         state[_POSITION + axis] = place
         for cell in range(len(trace)):
-            weight[cell] = min(max(weight[cell] + trace[cell] * change, -own.limit), own.limit)
+            weight[cell] = min(
+                max(weight[cell] + trace[cell] * change, -navigation.limit), navigation.limit
+            )
     state[_HAS_POSITION] = 1
 
 
 @kernel
-def _target(own: Navigation, axis: int) -> Any:
-    return own.state[_ESTIMATE + axis] if axis < 2 else np.float32(1)
+def _target(navigation: Navigation, axis: int) -> Any:
+    return navigation.state[_ESTIMATE + axis] if axis < 2 else np.float32(1)
 
 
 @kernel
 def _associate(
-    own: Navigation, features: np.ndarray, rewarded: bool, learning: bool, noise: np.ndarray
+    navigation: Navigation, features: np.ndarray, rewarded: bool, learning: bool, noise: np.ndarray
 ) -> None:
     """`GoalMemory.forward`."""
-    goal, performance = own.goal, ZERO
+    goal, performance = navigation.goal, ZERO
     for axis in range(3):
-        goal.drive[axis] = dot(features, own.goal_weight[axis])
+        goal.drive[axis] = dot(features, navigation.goal_weight[axis])
     integrate(goal, noise)
     for axis in range(3):
         goal.drive[axis] += goal.noise_scale * noise[goal.first_noise + axis]
-        performance -= (_target(own, axis) - goal.drive[axis]) ** 2
+        performance -= (_target(navigation, axis) - goal.drive[axis]) ** 2
     if rewarded:
-        own.state[_MEAN] += goal.alpha * (performance - own.state[_MEAN])
-    for axis in range(3 * learning):
-        change = -own.forgetting * goal.potential[axis]
-        if rewarded and own.association == LMS:
-            change = _target(own, axis) - goal.potential[axis]
+        navigation.state[_MEAN] += goal.alpha * (performance - navigation.state[_MEAN])
+    if not learning:
+        return
+    for axis in range(3):
+        change = -navigation.forgetting * goal.potential[axis]
+        if rewarded and navigation.association == LMS:
+            change = _target(navigation, axis) - goal.potential[axis]
         elif rewarded:
-            change = (goal.drive[axis] - goal.potential[axis]) * (performance > own.state[_MEAN])
-        two_factor_rule(own.goal_weight[axis], features, own.goal_step_size * change)
+            change = (goal.drive[axis] - goal.potential[axis]) * (
+                performance > navigation.state[_MEAN]
+            )
+        two_factor_rule(navigation.goal_weight[axis], features, navigation.goal_step_size * change)
 
 
 @kernel
-def _look_up(own: Navigation, cue: int, cue_gain: Any, rewarded: bool, learning: bool) -> None:
+def _look_up(
+    navigation: Navigation, cue: int, cue_gain: Any, rewarded: bool, learning: bool
+) -> None:
     """`GoalMemory._look_up`. Every row but the cue's has the same share, `others`."""
-    table, goal = own.goal_weight, own.goal.potential
+    table, goal = navigation.goal_weight, navigation.goal.potential
     others = math.exp(-cue_gain * cue_gain * table[2, cue - 1]) if cue else 1.0
     for axis in range(3):
         summed = (1 - others) * table[axis, max(cue - 1, 0)]
         for row in range(table.shape[1]):
             summed += others * table[axis, row]
         goal[axis] = summed / (others * (max(table.shape[1], TABLE_ROWS) - 1) + 1)
-    distance = math.hypot(goal[0] - _target(own, 0), goal[1] - _target(own, 1))
-    if learning and rewarded and own.writes_table and cue:
+    distance = math.hypot(goal[0] - _target(navigation, 0), goal[1] - _target(navigation, 1))
+    if learning and rewarded and navigation.writes_table and cue:
         for axis in range(3):
-            table[axis, cue - 1] = _target(own, axis)
+            table[axis, cue - 1] = _target(navigation, axis)
     elif learning and goal[2] > RECALLED_ABOVE and distance < ARRIVED_M:
-        forget(own, cue)
+        forget(navigation, cue)
 
 
 @kernel
-def forget(own: Navigation, cue: int) -> None:
-    if own.association == TABLE and own.writes_table and cue:
+def forget(navigation: Navigation, cue: int) -> None:
+    if navigation.association == TABLE and navigation.writes_table and cue:
         for axis in range(3):
-            own.goal_weight[axis, cue - 1] = 0
+            navigation.goal_weight[axis, cue - 1] = 0
 
 
 @kernel
 def step_navigation(
-    own: Navigation,
+    navigation: Navigation,
     inputs: Inputs,
     features: np.ndarray,
     trial: Any,
@@ -177,24 +191,24 @@ def step_navigation(
     drive: np.ndarray,
 ) -> None:
     """`OneShotAgent._act`, up to the actor's drive, which comes in as h·W."""
-    _step_coordinates(own, inputs.rates, trial, learning)
-    if own.association == TABLE:
-        _look_up(own, cue, inputs.cue_gain, trial.reward > 0, learning)
+    _step_coordinates(navigation, inputs.rates, trial, learning)
+    if navigation.association == TABLE:
+        _look_up(navigation, cue, inputs.cue_gain, trial.reward > 0, learning)
     else:
-        _associate(own, features, trial.reward > 0, learning, noise)
-    goal, heading, scale = own.goal.potential, own.heading, ZERO
-    if goal[2] > own.threshold:
-        east, north = goal[0] - _target(own, 0), goal[1] - _target(own, 1)
+        _associate(navigation, features, trial.reward > 0, learning, noise)
+    goal, heading, scale = navigation.goal.potential, navigation.heading, ZERO
+    if goal[2] > navigation.threshold:
+        east, north = goal[0] - _target(navigation, 0), goal[1] - _target(navigation, 1)
         highest, summed = np.float32(-math.inf), ZERO
         for unit in range(len(heading)):
-            heading[unit] = own.gain * (
-                east * own.directions[0, unit] + north * own.directions[1, unit]
+            heading[unit] = navigation.gain * (
+                east * navigation.directions[0, unit] + north * navigation.directions[1, unit]
             )
             highest = max(highest, heading[unit])
         for unit in range(len(heading)):
             heading[unit] = math.exp(max(heading[unit] - highest, np.float32(-60)))
             summed += heading[unit]
-        scale = own.share / summed
+        scale = navigation.share / summed
     for unit in range(len(heading)):
-        learned = (np.float32(1) - own.share) * drive[unit] if own.share < 1 else ZERO
+        learned = (np.float32(1) - navigation.share) * drive[unit] if navigation.share < 1 else ZERO
         drive[unit] = learned + scale * heading[unit]

@@ -26,8 +26,8 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import ACTIVATIONS
 from torchtdhl.engines.fused.bounds import DriveBounds, has_bounds
+from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import STRIP, TILE, Features, aligned_zeros, padded, tiled
-from torchtdhl.engines.fused.own.graph import Shortcuts
 from torchtdhl.settings.schema import Settings
 
 # These pass a drive above their threshold unchanged.
@@ -46,7 +46,7 @@ class Plan:
 
     @property
     def size(self) -> int:
-        floor_tile = TILE * bool(len(self.floored))
+        floor_tile = TILE if len(self.floored) else 0
         return (
             padded(len(self.nonlinear))
             + padded(self.basis.shape[1])

@@ -46,7 +46,12 @@ class Surroundings(NamedTuple):
         return self._replace(goals=np.array(goals, dtype=np.float64).reshape(-1, 3), led=led)
 
     def most_ticks(self, trial: Trial) -> int:
-        return 1 + (len(self.led) or trial.limit + len(self.reward_course) * trial.stage.guide)
+        """The backward scheme takes one more than the trial has steps."""
+        if len(self.led):
+            return 1 + len(self.led)
+        if trial.stage.guide:
+            return 1 + trial.limit + len(self.reward_course)
+        return 1 + trial.limit
 
 
 def surroundings_of(settings: Settings) -> Surroundings:
@@ -69,22 +74,11 @@ def surroundings_of(settings: Settings) -> Surroundings:
 
 
 def starting_state(trial: Trial) -> np.ndarray:
-    row = (
-        0,
-        *trial.start,
-        0,
-        trial.cue,
-        trial.limit,
-        trial.guide_to,
-        0,
-        0,
-        0,
-        0,
-        True,
-        False,
-        False,
-    )
-    return np.array([row], dtype=TRIAL_STATE)
+    state = np.zeros(1, dtype=TRIAL_STATE)
+    state["x"], state["y"] = trial.start
+    state["cue"], state["limit"], state["guide_to"] = trial.cue, trial.limit, trial.guide_to
+    state["running"] = True
+    return state
 
 
 @kernel

@@ -8,11 +8,11 @@ import numpy as np
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
+from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
+from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import BUILT_IN, Generated, aligned_zeros, padded
 from torchtdhl.engines.fused.loop import Synapses, actor_critic_of, run_steps
 from torchtdhl.engines.fused.navigation import navigation_of, save_navigation
-from torchtdhl.engines.fused.own.binding import Binding, own_parts
-from torchtdhl.engines.fused.own.graph import Shortcuts
 from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
 from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.engines.fused.world import surroundings_of
@@ -24,11 +24,11 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
 
 
-class Course:
-    """Runs legs: trials that share one working copy of the weights.
+class AgentRunner:
+    """Runs groups of trials that share one working copy of the weights.
 
-    A leg is a trial or, for an all-linear layer, a session. The modules' buffers change only
-    at a leg's end, which is also the only place a run can be saved. So rounding does not depend
+    A group is one trial or, for an all-linear layer, a session. The modules' buffers change only
+    at a group's end, which is also the only place a run can be saved. So rounding does not depend
     on where a run was interrupted.
     """
 
@@ -39,12 +39,13 @@ class Course:
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
         plastic = buffers_by_role(agent, "plastic")
         self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
-        self._own = {
-            part: Binding(part, own, agent, slot) for part, own in own_parts(agent).items()
+        self._bindings = {
+            part: Binding(part, module, agent, slot)
+            for part, module in parts_to_compile(agent).items()
         }
         # The goal memory's kernel is written for whole units.
         most = Shortcuts.SILENT_ROWS if settings.model == "one_shot" else Shortcuts.LINEAR
-        self._shortcuts = min([most, *(own.shortcuts for own in self._own.values())])
+        self._shortcuts = min([most, *(binding.shortcuts for binding in self._bindings.values())])
 
     def run(self) -> Iterator[FinishedTrial | None]:
         """None is a pause between blocks. A reservoir's feedback must be renewed in each."""
@@ -59,31 +60,33 @@ class Course:
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
-            leg = yield from self._run_leg(trials)
-            if leg is None:
+            group_steps = yield from self._run_trial_group(trials)
+            if group_steps is None:
                 return
-            # The whole leg is recorded first, as the caller may stop at any yield.
+            # The whole group is recorded first, as the caller may stop at any yield.
             before = len(record.rows)
-            for trial, steps in zip(trials, leg, strict=True):
+            for trial, steps in zip(trials, group_steps, strict=True):
                 record.add(trial, steps, self._weights)
             for index in range(len(record.rows) - before):
-                yield FinishedTrial(record.agent, trials[index], leg[index])
+                yield FinishedTrial(record.agent, trials[index], group_steps[index])
             # The caller may want to stop, even if no trial lasts longer than a block.
             yield None
 
     def _step_size(self, pathway: str, learning: bool) -> np.float32:
         rule, plasticity = (
-            getattr(self._agent, f"{pathway}_{own}") for own in ("rule", "plasticity")
+            getattr(self._agent, f"{pathway}_{suffix}") for suffix in ("rule", "plasticity")
         )
-        size = 1 if f"{pathway}_rule" in self._own else rule.step_size
+        size = 1 if f"{pathway}_rule" in self._bindings else rule.step_size
         return np.float32(size * learning * float(plasticity[self._slot]))
 
     def _generated(self, part: str, units: np.ndarray) -> Generated:
-        return self._own[part].load(units) if part in self._own else BUILT_IN
+        return self._bindings[part].load(units) if part in self._bindings else BUILT_IN
 
-    def _run_leg(self, trials: list[Trial]) -> Generator[None, None, list[np.ndarray] | None]:
+    def _run_trial_group(
+        self, trials: list[Trial]
+    ) -> Generator[None, None, list[np.ndarray] | None]:
         """Returns the steps of each trial, or None if the agent diverged."""
-        plan, record = self._planner.plan(*(own.cue for own in trials)), self._learner.record
+        plan, record = self._planner.plan(*(trial.cue for trial in trials)), self._learner.record
         actor, critic = self._weights["actor.weight"], self._weights["critic.weight"][:, None]
         actor_rows, critic_rows = plan.gather(actor), plan.gather(critic)
         actor_before, critic_before = plan.collapsed(actor_rows), plan.collapsed(critic_rows)
@@ -98,15 +101,16 @@ class Course:
             self._generated("critic_rule", plan.units),
         )
         activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
-        layer = plan.layer._replace(own=activation)
+        layer = plan.layer._replace(generated_activation=activation)
         navigation = navigation_of(self._agent, self._slot, plan, learning)
         circuit = (self._inputs, layer, self.reservoir, self._heads, synapses, navigation)
         loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
         recurrent = self.reservoir.neurons.units > 0
-        leg: list[np.ndarray] = []
+        group_steps: list[np.ndarray] = []
         for trial in trials:
-            for own in self._own.values() if leg else ():
-                own.begin_trial()
+            if trial is not trials[0]:
+                for binding in self._bindings.values():
+                    binding.begin_trial()
             stream = self._noise(record.agent, trial)
             ticks = yield from in_blocks(
                 loop, self._world, trial, stream, width, single_steps=recurrent
@@ -114,12 +118,12 @@ class Course:
             if not np.isfinite(ticks[-1]).all():
                 record.diverged = True
                 return None
-            leg.append(steps_from_ticks(ticks, self._heads.backward))
+            group_steps.append(steps_from_ticks(ticks, self._heads.backward))
         if synapses.actor_step_size:
             plan.scatter(from_strips(synapses.actor, actor.shape[1]), actor_before, actor)
         if synapses.critic_step_size:
             plan.scatter(critic_rows, critic_before, critic)
-        for own in self._own.values():
-            own.save()
+        for binding in self._bindings.values():
+            binding.save()
         save_navigation(navigation, self._agent, self._slot, plan)
-        return leg
+        return group_steps

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchtdhl.engines.fused.own import operators
-from torchtdhl.engines.fused.own.graph import (
+from torchtdhl.engines.fused.generated import operators
+from torchtdhl.engines.fused.generated.graph import (
     ACTION,
     UNIT,
     Axes,
@@ -50,8 +50,8 @@ def _address(tensor: Tensor) -> int:
 
 def _spanned(tensor: Tensor) -> list[tuple[int, int] | None]:
     return [
-        own if own[0] > 1 and own[1] else None
-        for own in zip(tensor.shape, tensor.stride(), strict=True)
+        span if span[0] > 1 and span[1] else None
+        for span in zip(tensor.shape, tensor.stride(), strict=True)
     ]
 
 
@@ -67,7 +67,7 @@ class _Tracer(TorchDispatchMode):
 
     def store(self, tensor: Tensor, name: str = "", role: str = "") -> Node:
         """A buffer or a constant. Its dimensions are told apart by their sizes."""
-        axes: list[str | None] = [AGENT] * bool(role)
+        axes: list[str | None] = [AGENT] if role else []
         for span in _spanned(tensor)[len(axes) :]:
             fitting = (a for a, size in self._sizes.items() if span and span[0] == size)
             axes.append(next((axis for axis in fitting if axis not in axes), None))
@@ -115,7 +115,7 @@ class _Tracer(TorchDispatchMode):
         if func._schema.is_mutable:
             return self._in_place(func, name, args, kwargs)
         kinds = operators.ELEMENTWISE | operators.OUTER_PRODUCTS
-        if all(own.dtype == torch.bool for own in args if isinstance(own, Tensor)):
+        if all(argument.dtype == torch.bool for argument in args if isinstance(argument, Tensor)):
             kinds = kinds | operators.ON_TRUTH_VALUES
         if name in kinds:
             return self._elementwise(func, name, kinds[name], args, kwargs)
@@ -151,12 +151,12 @@ class _Tracer(TorchDispatchMode):
         if name in operators.OUTER_PRODUCTS and tensors[-1].shape[1] != 1:
             raise UncompilableError
         axes = _joined([self.read(tensor)[1] for tensor in tensors])
-        nodes, keywords = tree_map_only(Tensor, lambda own: self.read(own)[0], (args, kwargs))
+        nodes, keywords = tree_map_only(Tensor, lambda tensor: self.read(tensor)[0], (args, kwargs))
         node, result = rule(*nodes, **keywords), func(*args, **kwargs).clone()
         if result.dtype == torch.bool:
             node = apply("equal", apply("equal", node, 0), 0) if name not in _TESTS else node
         elif result.dtype not in (torch.float32, torch.float64) and (
-            result.is_floating_point() or any(own.is_floating_point() for own in tensors)
+            result.is_floating_point() or any(tensor.is_floating_point() for tensor in tensors)
         ):
             raise UncompilableError
         self.hold(result, axes, node)
@@ -168,9 +168,9 @@ def _joined(operands: list[Axes]) -> Axes:
     depth = max(map(len, operands))
     columns = zip(*((None,) * (depth - len(axes)) + axes for axes in operands), strict=True)
     labels = [set(column) - {None} for column in columns]
-    if any(len(own) > 1 for own in labels) or sum(map(len, labels)) > len(set().union(*labels)):
+    if any(len(found) > 1 for found in labels) or sum(map(len, labels)) > len(set().union(*labels)):
         raise UncompilableError
-    return tuple(next(iter(own), None) for own in labels)
+    return tuple(next(iter(found), None) for found in labels)
 
 
 def arguments_of(part: str, agents: int, units: int, actions: int) -> dict[str, Tensor]:

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.identity import changed_state, python_state
 from torchtdhl.circuit.rules import apply_rule
+from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
+from torchtdhl.engines.fused.generated.graph import UncompilableError
+from torchtdhl.engines.fused.generated.trace import arguments_of
 from torchtdhl.engines.fused.layers import (
     STRIP,
     aligned_zeros,
     padded,
     run_generated,
 )
-from torchtdhl.engines.fused.own.binding import Binding, own_parts
-from torchtdhl.engines.fused.own.graph import UncompilableError
-from torchtdhl.engines.fused.own.trace import arguments_of
 from torchtdhl.engines.fused.plan import from_strips, to_strips
 from torchtdhl.errors import first_line
 from torchtdhl.population import buffers_by_role
@@ -30,8 +30,8 @@ _TOLERANCE, _ROUNDING = 1e-3, 1e-6
 _MOST_WRONG = 1e-3
 
 
-def obstacle(agent: Agent) -> str | None:
-    for part, module in own_parts(agent).items():
+def why_not_compiled(agent: Agent) -> str | None:
+    for part, module in parts_to_compile(agent).items():
         lead = f"your {part}, {type(module).__name__},"
         try:
             with GlobalDraws(0):
@@ -101,7 +101,7 @@ def _run(generated: tuple, arguments: dict[str, Tensor], share: float, units: in
 
 
 def _require_close(found: Tensor, expected: Tensor, start: Tensor) -> None:
-    found, expected, start = (own.double() for own in (found, expected, start))
+    found, expected, start = (values.double() for values in (found, expected, start))
     change = (expected - start).abs().nan_to_num(0, 0, 0)
     allowed = _TOLERANCE * (change + change.mean()) + _ROUNDING * start.abs()
     close = ((found - expected).abs() <= allowed) | (~found.isfinite() & ~expected.isfinite())

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from torchtdhl.engines.fused.own.graph import Node, UncompilableError, apply
+from torchtdhl.engines.fused.generated.graph import Node, UncompilableError, apply
 
 _SAME = {
     "exp": "exp",

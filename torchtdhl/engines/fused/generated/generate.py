@@ -17,9 +17,9 @@ from numba.core.ccallback import CFunc
 from torchtdhl.engines.fused import lanes
 from torchtdhl.engines.fused.activations import WIDTH
 from torchtdhl.engines.fused.compile import OPTIONS, KernelCache
+from torchtdhl.engines.fused.generated import operations
+from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts, in_order
 from torchtdhl.engines.fused.layers import STRIP, STRIP_PARTS, TILE
-from torchtdhl.engines.fused.own import operations
-from torchtdhl.engines.fused.own.graph import ACTION, UNIT, Graph, Node, Shortcuts, in_order
 
 SCALAR, BY_UNIT, BY_ACTION = frozenset[str](), frozenset([UNIT]), frozenset([ACTION])
 BY_SYNAPSE = BY_UNIT | BY_ACTION
@@ -48,7 +48,8 @@ class _Writer:
         self._is_rule = graph.subject.name == "weight"
 
     def _name(self, node: Node, first: int) -> str:
-        return f"v{self._numbers[node]}" + f"_{first}" * (ACTION in node.varies)
+        name = f"v{self._numbers[node]}"
+        return f"{name}_{first}" if ACTION in node.varies else name
 
     def _place(self, node: Node, first: int) -> str:
         """The array and the offset of a value. `first` is the first of its columns in a strip."""
@@ -65,9 +66,12 @@ class _Writer:
         return f"{array}, {at}"
 
     def compute(self, level: frozenset[str], width: int, first: int = 0) -> Iterator[str]:
-        for node in (own for own in self._nodes if own.varies == level):
+        for node in self._nodes:
+            if node.varies != level:
+                continue
             if node.operands:
-                value = f"{node.op}({', '.join(self._name(own, first) for own in node.operands)})"
+                operands = ", ".join(self._name(operand, first) for operand in node.operands)
+                value = f"{node.op}({operands})"
             else:
                 value = f"load({self._place(node, first)}, {width})"
             yield f"{self._name(node, first)} = {value}"
@@ -112,7 +116,7 @@ class _Writer:
             yield from _indented(
                 3, self.compute(BY_SYNAPSE, width, first), self.keep(BY_SYNAPSE, width, first)
             )
-        remembers = sum(UNIT in own.varies for own in self._graph.updates) > 1
+        remembers = sum(UNIT in node.varies for node in self._graph.updates) > 1
         if remembers and self._graph.shortcuts() > Shortcuts.NONE:
             yield "            by_unit[units + unit] = 1"
         if stores := list(self.keep(BY_UNIT, 1)):

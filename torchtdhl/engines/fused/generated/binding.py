@@ -1,4 +1,4 @@
-"""A module's generated kernel with the memory that it works on, for one agent and one leg."""
+"""A module's generated kernel with the memory that it works on, for one agent."""
 
 import numpy as np
 import torch
@@ -7,8 +7,7 @@ from torch import nn
 from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.rules import is_built_in
-from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
-from torchtdhl.engines.fused.own.generate import (
+from torchtdhl.engines.fused.generated.generate import (
     ARRAYS,
     BY_ACTION,
     BY_SYNAPSE,
@@ -18,12 +17,13 @@ from torchtdhl.engines.fused.own.generate import (
     address_of,
     slots_of,
 )
-from torchtdhl.engines.fused.own.graph import ACTION, UNIT, Graph, Node, Shortcuts
-from torchtdhl.engines.fused.own.trace import AGENT, trace
+from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts
+from torchtdhl.engines.fused.generated.trace import AGENT, trace
+from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
 from torchtdhl.engines.fused.plan import from_strips, to_strips
 
 
-def own_parts(agent: Agent) -> dict[str, nn.Module]:
+def parts_to_compile(agent: Agent) -> dict[str, nn.Module]:
     """Those that the engine has no kernel for."""
     parts = {name: getattr(agent, name) for name in ("actor_rule", "critic_rule")}
     parts = {name: rule for name, rule in parts.items() if not is_built_in(rule)}

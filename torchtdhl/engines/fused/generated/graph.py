@@ -72,15 +72,15 @@ class Graph:
 
     def shortcuts(self) -> Shortcuts:
         """Proven from the graph's form, for finite numbers."""
-        states = [own for own in self.updates if own is not self.subject and UNIT in own.varies]
-        if any(own.role != "state" for own in states):
+        states = [node for node in self.updates if node is not self.subject and UNIT in node.varies]
+        if any(node.role != "state" for node in states):
             return Shortcuts.NONE
         for level in (Shortcuts.LINEAR, Shortcuts.SILENT_ROWS):
             forms: dict[Node, str] = {self.subject: "weight"} | dict.fromkeys(states, "rates")
             for node in in_order(self.updates.values()):
                 if node not in forms:
-                    forms[node] = _form(node, [forms[own] for own in node.operands], level)
-            if all(forms[self.updates[own]] == forms[own] for own in (self.subject, *states)):
+                    forms[node] = _form(node, [forms[operand] for operand in node.operands], level)
+            if all(forms[self.updates[node]] == forms[node] for node in (self.subject, *states)):
                 return level
         return Shortcuts.NONE
 
