@@ -11,7 +11,8 @@ TRAIN_OPTIONS = $(if $(MODEL),--model $(MODEL)) $(if $(SEED),--seed $(SEED)) $(O
 TASKS := 1pa displaced 6pa 16pa 6pa-transient schema water-maze dmp t-maze
 TRAIN_TARGETS := $(addprefix train-,$(TASKS))
 
-.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench api
+.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench api \
+	link-kernels
 
 help:
 	@echo "make train-6pa      8 nonlinear agents learn six pairs"
@@ -22,6 +23,7 @@ help:
 	@echo "make test           the quick tests; also test-slow and test-cuda"
 	@echo "make lint           ruff and mypy"
 	@echo "make api            rewrite docs/api.md from the docstrings"
+	@echo "make link-kernels   after updating a kernel: check it against its module, and link them"
 	@echo "make bench          speed and memory against the baseline (DEVICE=)"
 
 $(VENV)/.installed: setup.cfg
@@ -59,6 +61,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+link-kernels: $(VENV)/.installed-dev
+	$(BIN)/python tests/link_kernels.py $(ARGS)
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(if $(DEVICE),--device $(DEVICE)) $(ARGS)

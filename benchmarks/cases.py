@@ -13,8 +13,8 @@ import torch
 from benchmarks.counts import host, one_pass, traffic
 from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
 from torchtdhl.examples import EligibilityTraceRule
+from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import worker_count
-from torchtdhl.settings.resolve import resolve
 
 TINY = {"hidden_units": 64, "sessions": 1, "max_time": 1}
 _WAYS_ON_CUDA = {

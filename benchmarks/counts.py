@@ -14,15 +14,15 @@ from torch.utils._pytree import tree_leaves
 
 import torchtdhl
 from benchmarks.measure import Rows
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.one_pass import OnePassSimulation
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import torch_noise
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 from torchtdhl.records import AgentRecord
-from torchtdhl.settings.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
 QUIET = {"quiet": True, "figures": False, "tensorboard": False, "device": "cpu", "agents": 1}

@@ -5,16 +5,18 @@ from pathlib import Path
 import pytest
 
 import torchtdhl
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.cli import main
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.models.build import build_agent
 from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 ROOT = Path(__file__).parents[1]
 EVERY_KEY = ROOT / "examples" / "every-key.toml"
 SMALL = {"agents": 2, "sessions": 2, "max_time": 8, "probe_time": 3, "goal_radius": 0.15}
+# Over a few hundred steps, rounding takes the engines up to 4e-6 apart.
+AGREEMENT = 3e-5
 QUIET = {"quiet": True, "figures": False, "tensorboard": False, "device": "cpu"}
 
 

@@ -5,9 +5,9 @@ from importlib import import_module
 from pathlib import Path
 
 from torchtdhl import gym
+from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import choose_engine
 from torchtdhl.scheduling.timing import Speed
-from torchtdhl.settings.resolve import resolve
 
 
 def tiny(settings, *arguments, **options):

@@ -1,6 +1,6 @@
 import pytest
 
-from torchtdhl.settings.presets import TASK_FILES
+from torchtdhl.settings.task import TASK_FILES
 
 
 @pytest.mark.parametrize("task", TASK_FILES)

@@ -9,10 +9,11 @@ import pytest
 
 import torchtdhl
 
-BASE = ["_version", "errors", "text", "randomness", "torch_state", "population"]
+BASE = ["_version", "errors", "text", "randomness", "torch_state"]
 ORDER = [
     *BASE,
-    *("settings", "circuit", "world", "records", "engines", "storage", "tracks", "analysis"),
+    *("settings", "population", "circuit", "assembly", "models", "options", "world", "edits"),
+    *("records", "engines", "storage", "tracks", "analysis"),
     *("plots", "monitor", "scheduling", "experiments", "paper", "cli"),
 ]
 # Each adapter at the edge may import up to one part, and is imported only by those listed.
@@ -23,7 +24,7 @@ EDGE = {
     "examples": ("circuit", set()),
 }
 NEVER = {
-    "world": {"circuit"},
+    "world": {"circuit", "assembly", "models"},
     "records": {"circuit"},
     "storage": {"engines"},
     "tracks": {"engines"},
@@ -55,7 +56,8 @@ def test_imports_point_up(part):
 
 def test_test_folders_mirror_the_package():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    assert folders == {part for part in PARTS if (PACKAGE / part).is_dir()} - {"cli"}
+    # The command line is tested through the manual, and assembly through the models.
+    assert folders == {part for part in PARTS if (PACKAGE / part).is_dir()} - {"cli", "assembly"}
 
 
 def test_opening_a_run_loads_no_engine():

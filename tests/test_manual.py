@@ -1,5 +1,6 @@
 """The README, the manual and the notebooks, executed at small sizes."""
 
+import os
 import re
 import shlex
 import shutil
@@ -17,7 +18,7 @@ from shrink import shrink
 
 from docs import make_api
 from torchtdhl.cli.flags import default_text
-from torchtdhl.settings.schema import SETTINGS
+from torchtdhl.options.catalogue import ALL_SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These install, serve or test. test_install.py and test_sweeps.py run the installs and Dask.
@@ -31,7 +32,12 @@ def commands_in(block):
             yield words
         elif shutil.which("make"):
             dry_run = subprocess.run(
-                [*words, "--dry-run"], cwd=ROOT, capture_output=True, text=True, check=True
+                [*words, "--dry-run"],
+                env={"PATH": os.environ["PATH"]},
+                cwd=ROOT,
+                capture_output=True,
+                text=True,
+                check=True,
             )
             last = [command for command in dry_run.stdout.splitlines() if "/bin/" in command][-1]
             program, *arguments = shlex.split(last)
@@ -80,8 +86,8 @@ def test_page(page, tmp_path, monkeypatch, request):
 
 def test_the_reference_lists_every_setting():
     text = (ROOT / "docs" / "settings.md").read_text("utf-8")
-    for name, field in SETTINGS.items():
-        assert f"| `{name}` | {default_text(name)} | {field.metadata['meaning']} |" in text
+    for name, description in ALL_SETTINGS.items():
+        assert f"| `{name}` | {default_text(name)} | {description.meaning} |" in text
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -8,10 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchtdhl._version import __version__
+
+# Notes the source of the model now, so that a later change to a file can be noticed.
+from torchtdhl.edits import sources as _sources  # noqa: F401
 from torchtdhl.errors import InputError, Interrupted, StorageError
 
 if TYPE_CHECKING:
-    from torchtdhl.circuit.custom import BuildContext
     from torchtdhl.experiments.doctor import doctor
     from torchtdhl.experiments.export import export
     from torchtdhl.experiments.measure import compare, measure
@@ -19,12 +21,14 @@ if TYPE_CHECKING:
     from torchtdhl.experiments.resume import resume
     from torchtdhl.experiments.sweep import Sweep, sweep
     from torchtdhl.experiments.train import train
-    from torchtdhl.population import PopulationModule
+    from torchtdhl.models.model import Model
+    from torchtdhl.population import BuildContext, PopulationModule
     from torchtdhl.storage.run import Run, load
 
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
 _HOMES = {
-    "BuildContext": "circuit.custom",
+    "BuildContext": "population",
+    "Model": "models.model",
     "PopulationModule": "population",
     "Run": "storage.run",
     "Sweep": "experiments.sweep",
@@ -43,6 +47,7 @@ __all__ = [
     "BuildContext",
     "InputError",
     "Interrupted",
+    "Model",
     "PopulationModule",
     "Run",
     "StorageError",

@@ -12,8 +12,8 @@ import tomli_w
 
 from torchtdhl._version import __version__
 from torchtdhl.errors import InputError
+from torchtdhl.options.catalogue import as_options
 from torchtdhl.records import POSITION, REWARD, TD_ERROR, VALUE
-from torchtdhl.settings.validation import as_options
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import PathLike, new_folder

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.randomness import generator
+from torchtdhl.settings.schema import Settings
 
 Role = Literal["fixed", "plastic", "state", "condition"]
 ROLES: tuple[Role, ...] = get_args(Role)
@@ -33,6 +34,19 @@ class Population:
                 drawn = torch.empty(len(self), *values.shape)
             drawn[slot] = values
         return drawn
+
+
+@dataclass(frozen=True)
+class BuildContext:
+    """What a `build` method is told, once per batch of agents.
+
+    `inputs` is the size of the vector that the module is given: u for a model or a hidden layer,
+    the drive for an activation, the presynaptic rates for a rule, and 1 for a third factor.
+    """
+
+    population: Population
+    settings: Settings
+    inputs: int
 
 
 class PopulationModule(nn.Module):

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import near_and_in_sight
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.world.protocol import Trial
 
@@ -98,22 +99,24 @@ class AgentRecord:
 
     def add(self, trial: Trial, steps: np.ndarray, weights: Weights) -> None:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
-        norms = [math.nan, math.nan]
+        norms: dict[str, float] = {}
         if trial.ends_session:
             # Those on a GPU stay there until a checkpoint needs them.
             weights = {
                 name: w if getattr(w, "is_cuda", False) else np.array(_on_host(w), order="C")
                 for name, w in weights.items()
             }
-            norms = [_norm(weights[f"{name}.weight"]) for name in ("actor", "critic")]
-        if not np.isfinite(steps).all() or (trial.ends_session and not math.isfinite(sum(norms))):
+            for name in weights.keys() & {"actor.weight", "critic.weight"}:
+                norms[name] = _norm(weights[name])
+        if not np.isfinite(steps).all() or not math.isfinite(sum(norms.values())):
             self.diverged = True
             return
+        steps = with_lacking_measures_empty(steps, trial.settings)
         if trial.probe or trial.session in trial.stage.record:
             self.steps[len(self.rows)] = steps[:, :REACHED].copy()
         if trial.ends_session and trial.settings.tensorboard and self.agent == 0:
             self._add_histograms(trial, weights)
-        self.rows.append(_measure(trial, steps, *norms))
+        self.rows.append(_measure(trial, steps, norms))
         self.weights[trial.stage.name] = weights
 
     def _add_histograms(self, trial: Trial, weights: Weights) -> None:
@@ -147,6 +150,15 @@ def steps_from_ticks(ticks: np.ndarray, backward: bool) -> np.ndarray:
     return steps
 
 
+def with_lacking_measures_empty(steps: np.ndarray, settings: Settings) -> np.ndarray:
+    """For an agent without a critic, the engines give a value and a TD error of 0."""
+    if settings.anatomy.has_critic:
+        return steps
+    steps = steps.copy()
+    steps[:, [VALUE, TD_ERROR]] = math.nan
+    return steps
+
+
 @np.errstate(over="ignore")
 def _norm(values: Any) -> float:
     return math.sqrt((values * values).sum())
@@ -156,7 +168,7 @@ def _on_host(values: Any) -> np.ndarray:
     return values if isinstance(values, np.ndarray) else values.cpu().numpy()
 
 
-def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: float) -> TrialRow:
+def _measure(trial: Trial, steps: np.ndarray, norms: dict[str, float]) -> TrialRow:
     settings = trial.settings
 
     def seconds(count: int) -> float:
@@ -197,8 +209,8 @@ def _measure(trial: Trial, steps: np.ndarray, actor_norm: float, critic_norm: fl
         visit_ratio,
         *trial.start,
         float(np.abs(steps[:, TD_ERROR]).sum(dtype=np.float64)) / len(steps),
-        actor_norm,
-        critic_norm,
+        norms.get("actor.weight", math.nan),
+        norms.get("critic.weight", math.nan),
         *outcome,
         float(reached < 0),
         length,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 
 class _Override:
@@ -94,6 +95,11 @@ def standard_arithmetic(tf32: bool = False) -> Iterator[None]:
         wanted = ["high" if tf32 else "highest"]
     with standard_tensors(), _precision(wanted):
         yield
+
+
+def can_read_values(tensor: torch.Tensor) -> bool:
+    """Not on a GPU, which would have to wait, nor in a trace, which would keep today's values."""
+    return tensor.is_cpu and not torch.compiler.is_compiling() and not is_in_torch_dispatch_mode()
 
 
 class GlobalDraws:

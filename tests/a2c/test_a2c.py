@@ -7,7 +7,7 @@ from scipy import stats
 from torchtdhl import analysis
 from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import sample_softmax
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 
 
 def test_returns():

@@ -6,8 +6,8 @@ from helpers import train
 from scipy import stats
 
 from torchtdhl import InputError, analysis, plots
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.stages import enter_stage
+from torchtdhl.assembly.stages import enter_stage
+from torchtdhl.models.build import build_agent
 
 
 def test_maps_face_the_north_west_goal(north_west):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchtdhl
 from torchtdhl.analysis.path_measures import measure_path
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 
 POOL = {"stages": [stage()], "goal_radius": 0.1, "arena": {"shape": "circle", "size": 2}}
 

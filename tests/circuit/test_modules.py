@@ -8,9 +8,9 @@ import torch
 from helpers import stage, train
 
 from torchtdhl import InputError, analysis, circuit
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 
 POSITION, CUE, SCALAR = torch.tensor([[0.1, 0.2], [-0.3, 0.5]]), torch.tensor([1, 3]), torch.ones(2)
 RATES = torch.linspace(0, 1, 10).view(2, 5)

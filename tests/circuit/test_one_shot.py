@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from helpers import run_engine, stage, train, trials_bytes
+from helpers import AGREEMENT, run_engine, stage, train, trials_bytes
 from torch import nn
 from torch.testing import assert_close
 
 import torchtdhl
 from torchtdhl import analysis
 from torchtdhl.circuit import Coordinates, GoalMemory, Navigate
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 
 
 @pytest.fixture
@@ -105,6 +105,7 @@ BRIEF = {
 }
 
 
+@pytest.mark.agreement
 @pytest.mark.parametrize(
     ("options", "parts"),
     [
@@ -131,11 +132,11 @@ def test_engines_agree_step_for_step(options, parts):
     )
     assert len(fused) == len(batched) == settings.trials_per_agent
     for one, other in zip(fused, batched, strict=True):
-        np.testing.assert_allclose(one.steps, other.steps, atol=1e-3)
+        np.testing.assert_allclose(one.steps, other.steps, atol=AGREEMENT)
     assert any(weights["goal_memory.weight"].any() for weights in theirs.weights.values())
     for name, weights in theirs.weights.items():
         for key, expected in weights.items():
-            allowed = 2e-3 * np.abs(expected).max()
+            allowed = AGREEMENT * np.abs(expected).max()
             np.testing.assert_allclose(ours.weights[name][key], expected, atol=allowed, err_msg=key)
     for key, values in ours.weights["guided"].items():
         np.testing.assert_array_equal(ours.weights["probe"][key], values)

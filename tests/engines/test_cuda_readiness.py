@@ -10,14 +10,21 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from traces import TRACES, check_trace
 
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.stages import enter_stage
+from torchtdhl import Model
+from torchtdhl.assembly.stages import enter_stage
+from torchtdhl.circuit import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.replay import BlockRunner
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 from torchtdhl.world.protocol import Schedule
+
+
+class NoCritic(Model):
+    has_critic = False
+
 
 WALL = {"shape": "circle", "walls": [{"from": [-0.3, -0.4], "to": [0.3, -0.4]}]}
 CASES = {
@@ -27,6 +34,7 @@ CASES = {
     "one shot": ({"task": "6pa", "model": "one_shot", "navigation_share": 0.5}, {}),
     "table": ({"task": "dmp", "model": "one_shot", "association": "table"}, {}),
     "rate maps": ({"task": "6pa", "rate_maps": [[[0, 1], [2, 3]]]}, {}),
+    "no critic": ({"task": "6pa", "model": NoCritic()}, {"model": NoCritic()}),
     "own rule": ({"task": "6pa"}, {"actor_rule": EligibilityTraceRule()}),
 }
 
@@ -152,6 +160,32 @@ def test_a_module_that_changes_a_plain_attribute_is_not_replayed(caplog):
     assert "critic_rule.rate. Make it a buffer" in caplog.text
 
 
+def test_a_module_with_a_hook_is_not_replayed(caplog):
+    simulation, calls = simulation_for("nonlinear", "cpu"), []
+    simulation.agent.td_error.register_forward_hook(lambda *_: calls.append(1))
+    run_block = BlockRunner(simulation, TapeCapture(simulation))
+    run_block()
+    run_block()
+    assert len(calls) == 32
+    assert "would not call a module's forward hook" in caplog.text
+
+
+def test_a_replayed_block_computes_an_edited_rule(monkeypatch):
+    usual_forward = TwoFactorRule.forward
+
+    def with_drift(self, weight, pre, td_error):
+        usual_forward(self, weight, pre, 0 * td_error)
+        weight.add_(2**-10)
+
+    monkeypatch.setattr(TwoFactorRule, "forward", with_drift)
+    settings = resolve(
+        {"stages": [stage(sessions=2, probes=2)], "hidden_units": 8, "max_time": 4, "probe_time": 2}
+    )
+    _, record = run_engine(ReplayingEngine, settings)
+    training_steps = sum(row.steps for row in record.rows if not row.probe)
+    assert (record.weights["train"]["critic.weight"] == training_steps * 2**-10).all()
+
+
 def test_out_of_memory_halves_the_chunk(tmp_path, monkeypatch, caplog):
     run_block = Simulation.run_block
 
@@ -174,6 +208,15 @@ def test_traces_on_a_gpu(path, caplog):
     with caplog.at_level(logging.WARNING):
         check_trace(path, partial(TorchEngine, device="cuda"))
     assert not [record for record in caplog.records if record.name == "torchtdhl"]
+
+
+@pytest.mark.cuda
+def test_an_edit_counts_on_a_gpu(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(ThreeFactorRule, "forward", lambda *_: None)
+    weights = train(tmp_path, device="cuda", goal_radius=0.5).weights()
+    assert "one-pass step is not used, as ThreeFactorRule in circuit/rules.py is" in caplog.text
+    assert weights["critic.weight"].any()
+    assert not weights["actor.weight"].any()
 
 
 @pytest.mark.cuda

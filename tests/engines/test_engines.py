@@ -3,18 +3,18 @@ from itertools import count
 import numpy as np
 import pytest
 import torch
-from helpers import EVERY_KEY, run_engine, stage, train, trials_bytes
+from helpers import AGREEMENT, EVERY_KEY, run_engine, stage, train, trials_bytes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import read_options, resolve
 from torchtdhl.records import AgentRecord
-from torchtdhl.settings.resolve import read_options, resolve
 from torchtdhl.world.protocol import Schedule
 
 SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.55, "learning_rate": 1e-3}
@@ -39,6 +39,7 @@ def short(**options):
     return resolve({"stages": [stage(sessions=2)], **SHORT, **size, **options})
 
 
+@pytest.mark.agreement
 @pytest.mark.parametrize(
     "options",
     [
@@ -92,13 +93,13 @@ def test_engines_agree_step_for_step(options):
     )
     assert len(fused) == len(batched) == short(**options).trials_per_agent
     for ours, theirs in zip(fused, batched, strict=True):
-        np.testing.assert_allclose(ours.steps, theirs.steps, atol=1e-3)
+        np.testing.assert_allclose(ours.steps, theirs.steps, atol=AGREEMENT)
     assert any(row.rewarded for row in fused_record.rows)
     for name, weights in batched_record.weights.items():
         for key, expected in weights.items():
             assert np.abs(expected).max() > 0
             np.testing.assert_allclose(
-                fused_record.weights[name][key], expected, atol=1e-3 * np.abs(expected).max()
+                fused_record.weights[name][key], expected, atol=AGREEMENT * np.abs(expected).max()
             )
 
 

@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchtdhl
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.fused.generated.generate import _compiled, source_of
 from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.generated.trace import trace
 from torchtdhl.examples import EligibilityTraceRule
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import choose_engine, why_not_fused
-from torchtdhl.settings.resolve import resolve
 
 STAGES = [
     stage(sessions=2),

@@ -5,6 +5,7 @@ import numba
 import pytest
 
 from torchtdhl.engines.fused import compile as compiling
+from torchtdhl.engines.fused import loop, navigation
 
 
 def plus_one(x):
@@ -43,6 +44,18 @@ def test_other_sources_and_other_cpus_have_entries_of_their_own(cached, monkeypa
             assert compilations() == 1
         numba.config.reload_config()
     assert compilations() == 0
+
+
+def test_a_constant_from_the_circuit_is_part_of_the_key(monkeypatch):
+    def key():
+        return loop.run_steps._cache._path(
+            "signature", numba.core.registry.cpu_target.target_context.codegen()
+        )
+
+    before = key()
+    assert key() == before
+    monkeypatch.setattr(navigation, "TABLE_ROWS", navigation.TABLE_ROWS + 1)
+    assert key() != before
 
 
 def test_a_full_quota_leaves_no_file_anywhere(cached, monkeypatch):

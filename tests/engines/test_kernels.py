@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtdhl.circuit.activation import Activation
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.fused import cells, feedback, layers
 from torchtdhl.engines.fused.activations import ACTIVATIONS, activate
@@ -19,7 +18,8 @@ from torchtdhl.engines.fused.bounds import DriveBounds
 from torchtdhl.engines.fused.compile import kernel
 from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
 from torchtdhl.engines.fused.reservoir import recurrence_of
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 
 SEEDS = st.integers(0, 2**31)
 
@@ -33,6 +33,7 @@ def normal(rng, *shape):
 
 
 @pytest.mark.parametrize("name", ACTIVATIONS)
+@pytest.mark.agreement
 def test_activations(name):
     extremes = [0, 1.5, -1e-4, 1e-4, 200, -200, 1e30, np.nan]
     drives = np.float32([*np.linspace(-30, 30, 2040), *extremes])
@@ -82,6 +83,7 @@ def test_rules_and_readout(seed, outputs):
     assert layers.dot(features, critic) == pytest.approx(features @ critic, abs=1e-4)
 
 
+@pytest.mark.agreement
 def test_senses_and_bump():
     senses, rng = agent_with("6pa-transient").senses, np.random.default_rng(0)
     inputs = cells.inputs_of(senses, 0)

@@ -13,14 +13,14 @@ import torch
 from helpers import stage
 from traces import FOLDER, check_trace
 
-from torchtdhl.circuit.assembly import build_agent
 from torchtdhl.engines.batched import one_pass, trust
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.one_pass import OnePassSimulation, inductor
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.models.build import build_agent
+from torchtdhl.options.resolve import resolve
 from torchtdhl.records import AgentRecord
-from torchtdhl.settings.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
 triton = pytest.importorskip("triton", reason="Triton is installed only on Linux")
@@ -59,6 +59,7 @@ def test_the_kernel_follows_the_traces(name, trials, monkeypatch):
     check_trace(FOLDER / f"{name}.npz", partial(OnePassEngine, device=DEVICE), trials)
 
 
+@pytest.mark.agreement
 def test_agents_whose_trials_end_apart_follow_the_modules():
     stages = [stage(silence={"hidden": 0.3})]
     options = {"max_time": 2.4, "goal_radius": 0.62, "learning_rate": 1e-3, "hidden_units": 40}
@@ -74,6 +75,7 @@ def test_agents_whose_trials_end_apart_follow_the_modules():
         np.testing.assert_allclose(ours.rows, theirs.rows, atol=1e-3)
 
 
+@pytest.mark.agreement
 @pytest.mark.parametrize(
     "options",
     [

@@ -10,7 +10,7 @@ import torchtdhl
 from torchtdhl import InputError, analysis
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 from torchtdhl.storage.agent_files import AgentFiles
 
 BRIEF = {

@@ -11,9 +11,9 @@ from helpers import QUIET, SMALL, cli, stage, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import InputError
+from torchtdhl.options.grid import expand
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.jobs import Job
-from torchtdhl.settings.grid import expand
 
 COMMON = {"task": "6pa", **SMALL, "probes": [2]}
 

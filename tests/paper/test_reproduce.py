@@ -11,6 +11,7 @@ from helpers import ROOT, cli, train
 from scipy import stats
 
 from torchtdhl.analysis import probe_scores
+from torchtdhl.options.resolve import resolve
 from torchtdhl.paper.catalogue import CLAIMS, FIGURES
 from torchtdhl.paper.conditions import CHANGES, RECIPES, REDUCED_AGENTS, with_seed
 from torchtdhl.paper.distractor import distract
@@ -31,7 +32,6 @@ from torchtdhl.paper.verdicts import (
     near,
     overall,
 )
-from torchtdhl.settings.resolve import resolve
 
 
 def toy(options):

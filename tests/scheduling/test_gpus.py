@@ -10,10 +10,10 @@ import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.experiments.train import settings_for_resume
+from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling import placement, timing
 from torchtdhl.scheduling.gpus import missing_kernels
 from torchtdhl.scheduling.placement import choose_engine, chunk_size
-from torchtdhl.settings.resolve import resolve
 
 
 @pytest.fixture

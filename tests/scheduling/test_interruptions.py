@@ -13,7 +13,7 @@ from helpers import EVERY_KEY, start_cli, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import analysis, plots
-from torchtdhl.circuit.stages import enter_stage
+from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.monitor.events import read_events
 from torchtdhl.scheduling import active_run, interrupts
 

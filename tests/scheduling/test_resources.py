@@ -3,9 +3,9 @@ import os
 import pytest
 
 from torchtdhl import InputError
+from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling import resources
 from torchtdhl.scheduling.placement import choose_engine, worker_count
-from torchtdhl.settings.resolve import resolve
 
 GB = 2**30
 

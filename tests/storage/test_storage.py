@@ -101,7 +101,7 @@ def test_a_full_disk_names_the_file_and_loses_nothing(writes, tmp_path, monkeypa
 def test_a_newer_format_is_refused(copied):
     config = copied / "config.toml"
     config.write_text(
-        "new = 1\n" + config.read_text().replace("format_version = 2", "format_version = 99")
+        "new = 1\n" + config.read_text().replace("format_version = 3", "format_version = 99")
     )
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         torchtdhl.load(copied)
@@ -138,6 +138,34 @@ def test_a_run_of_format_2_opens_whole():
     assert run.agent(0, "choose").goal_memory.weight.any()
 
 
+def test_a_run_of_format_2_resumes(tmp_path):
+    folder = shutil.copytree(DATA / "format-2" / "run", tmp_path / "run")
+    before = torchtdhl.load(DATA / "format-2" / "run")
+    pd.testing.assert_frame_equal(torchtdhl.resume(folder, quiet=True).trials, before.trials)
+    (folder / "agents" / "agent-00000.safetensors").unlink()
+    run = torchtdhl.resume(folder, quiet=True)
+    assert run.finished
+    columns = ["stage", "session", "trial", "cue", "start_x", "start_y"]
+    pd.testing.assert_frame_equal(run.trials[columns], before.trials[columns])
+
+
+def test_a_run_of_format_3_opens_whole_without_its_model_and_resumes_with_it(tmp_path):
+    class Sample(torchtdhl.Model):
+        has_critic = False
+        gain: float = 1.0
+
+    run = torchtdhl.load(DATA / "format-3" / "run")
+    assert run.finished
+    assert (run.settings.model, run.settings.gain) == ("Sample", 2)
+    assert run.summary["edited"] == []
+    assert run.trials["mean_abs_td_error"].isna().all()
+    assert len(run.steps()) == run.trials.query("probe == 1")["steps"].sum()
+    assert run.agent(0, model=Sample()).actor.weight.any()
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    (folder / "agents" / "agent-00001.safetensors").unlink()
+    assert len(torchtdhl.resume(folder, model=Sample(), quiet=True).trials) == len(run.trials)
+
+
 def test_a_stopped_sweep_of_format_1_resumes(tmp_path):
     result = torchtdhl.resume(
         shutil.copytree(DATA / "format-1" / "sweep", tmp_path / "sweep"), quiet=True
@@ -168,7 +196,7 @@ def test_any_text_survives_csv_and_makes_a_plain_file_name(text):
     assert for_file_name(name) == name
 
 
-def test_a_run_of_format_1_resumes_into_format_2(tmp_path):
+def test_a_run_of_format_1_resumes_into_todays_format(tmp_path):
     folder = shutil.copytree(DATA / "format-1" / "run", tmp_path / "run")
     before = torchtdhl.load(DATA / "format-1" / "run")
     (folder / "agents" / "agent-00001.safetensors").unlink()
@@ -179,5 +207,5 @@ def test_a_run_of_format_1_resumes_into_format_2(tmp_path):
     assert before.trials[added].isna().all(axis=None)
     assert run.trials[6:][added[3:]].notna().all(axis=None)
     provenance = read_config(DATA / "format-1" / "run")[1]
-    assert read_config(folder)[1] == provenance | {"format_version": 2, "migrated_from": 1}
+    assert read_config(folder)[1] == provenance | {"format_version": 3, "migrated_from": 1}
     assert run.agent(0).actor.weight.any()

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from torchtdhl import InputError, analysis, plots
 from torchtdhl.gym import NavigationEnv
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
 ENGINES = pytest.mark.parametrize(

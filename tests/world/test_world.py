@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from torchtdhl.analysis.maps import whole_path
 from torchtdhl.engines.fused.world import move, surroundings_of
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 from torchtdhl.storage.run import probe_trials
 from torchtdhl.world.arena import Arena
 from torchtdhl.world.protocol import Schedule
@@ -43,6 +43,7 @@ def both_moves(shape, position, displacement):
 @given(
     st.sampled_from(list(WORLDS)), st.integers(0, 3), st.lists(st.tuples(SIZES, SIZES), max_size=12)
 )
+@pytest.mark.agreement
 def test_no_move_leaves_the_arena_or_passes_a_barrier(shape, start, moves):
     x, y = WORLDS[shape].arena.start_points[start]
     for displacement in moves:
@@ -68,6 +69,7 @@ def test_no_move_leaves_the_arena_or_passes_a_barrier(shape, start, moves):
         ("circle", (0.45, 0.6), (0.1, 0.1), (0.444, 0.592)),
     ],
 )
+@pytest.mark.agreement
 def test_blocked_moves(shape, position, displacement, expected):
     assert both_moves(shape, position, displacement) == pytest.approx(expected, abs=1e-6)
 

@@ -1,26 +1,36 @@
 """Take one A2C agent through its protocol: a rollout, then one RMSprop step, per trial."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 import torch
 
+from torchtdhl.a2c.module_rollout import roll_out_modules
 from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import Policy, roll_out
-from torchtdhl.circuit.assembly import build_senses
+from torchtdhl.assembly.parts import build_senses
+from torchtdhl.assembly.stages import lesion
 from torchtdhl.circuit.ring import compass
-from torchtdhl.circuit.stages import lesion
+from torchtdhl.edits.link import first_change
 from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded
 from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
 from torchtdhl.engines.fused.world import surroundings_of
+from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.errors import warn_once
+from torchtdhl.models.a2c import A2C
+from torchtdhl.models.declarations import with_values
+from torchtdhl.randomness import stream_key
 from torchtdhl.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import GlobalDraws
 from torchtdhl.world.protocol import Trial
+from torchtdhl.world.world import World
 
 # Gradients are summed over pieces of a trial, which bounds the memory of a long one.
 _STEPS_AT_ONCE = 512
@@ -30,16 +40,25 @@ _TIMEOUT_REWARD = -1.0
 class A2CEngine:
     def __init__(self, settings: Settings, learner: Learner) -> None:
         self.settings = settings
+        self._model = with_values(A2C(), vars(settings))
         self._learner = learner
         self._noise = numpy_noise(settings.seed)
         self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
         self.network = Network(settings, learner.record.agent)
+        self._world_module = World(1, settings)
+        modules = (self._senses, self.network.activation, self._world_module)
+        changes = [change for change in map(first_change, modules) if change]
+        if changes:
+            warn_once(f"A2C steps through the modules, which is slower: {changes[0]}.")
+        self._uses_kernels = not changes
+        # An edited module may draw from the global generators.
+        self._draws_key = (settings.seed, learner.record.agent, "edited modules")
         self._optimiser = torch.optim.RMSprop(
             self.network.parameters(),
             lr=settings.learning_rate,
-            alpha=settings.rmsprop_decay,
-            eps=settings.rmsprop_epsilon,
+            alpha=self._model.rmsprop_decay,
+            eps=self._model.rmsprop_epsilon,
         )
         self._learned: dict[str, torch.Tensor] = {}
         for name, parameter in self.network.named_parameters():
@@ -53,7 +72,10 @@ class A2CEngine:
             trial = learner.trial
             if trial.stage.name != learner.entered_stage:
                 self._enter_stage(trial)
-            if (steps := self._run_trial(trial, stop)) is None:
+            key = stream_key(*self._draws_key, len(record.rows))
+            with nullcontext() if self._uses_kernels else GlobalDraws(key):
+                steps = self._run_trial(trial, stop)
+            if steps is None:
                 return
             record.add(trial, steps, self._learned)
             if not record.diverged:
@@ -62,10 +84,12 @@ class A2CEngine:
     def _enter_stage(self, trial: Trial) -> None:
         record, stage = self._learner.record, trial.stage
         self._world = surroundings_of(trial.settings)
+        self._world_module.arena.enter_stage(0, trial.settings)
         self._optimiser.param_groups[0]["lr"] = trial.settings.learning_rate
         self._learner.entered_stage = stage.name
         lesion(self._senses, self._alive[None], 0, self.settings, record.agent, stage)
-        self._inputs = inputs_of(self._senses, first_bump_noise=1)
+        if self._uses_kernels:
+            self._inputs = inputs_of(self._senses, first_bump_noise=1)
         for name, values in (record.starting_weights(stage) or {}).items():
             self._learned[name].copy_(torch.as_tensor(values))
 
@@ -74,8 +98,8 @@ class A2CEngine:
         return Policy(
             to_strips(plan.gather(self._learned["actor.weight"].numpy())),
             plan.gather(self._learned["critic.weight"].numpy()[:, None]).ravel(),
-            (compass(settings.actor_units) * settings.a2c_speed * settings.dt).float().numpy(),
-            np.float32(settings.a2c_smoothing),
+            (compass(settings.actor_units) * self._model.a2c_speed * settings.dt).float().numpy(),
+            np.float32(self._model.a2c_smoothing),
             aligned_zeros(plan.size),
             aligned_zeros(padded(settings.actor_units, STRIP)),
             aligned_zeros(2),
@@ -89,22 +113,27 @@ class A2CEngine:
             record.diverged = True
             return None
         hidden = self._learned["hidden.weight"].numpy()
-        planner = Planner(
-            settings, self._senses, hidden, self.network.activation, self._alive.numpy()
-        )
+        # With no activation to go by, a plan drops only the units that are silenced.
+        activation = known_activation(self.network) if self._uses_kernels else None
+        planner = Planner(settings, self._senses, hidden, activation, self._alive.numpy())
         plan = planner.plan(trial.cue)
         policy = self._policy(plan, trial.limit)
-        loop = partial(roll_out, self._inputs, plan.layer, policy)
         stream = self._noise(record.agent, trial)
-        blocks = in_blocks(loop, self._world, trial, stream, 1 + settings.bump_units)
-        steps = run_through(blocks, stop)
+        if self._uses_kernels:
+            loop = partial(roll_out, self._inputs, plan.layer, policy)
+            blocks = in_blocks(loop, self._world, trial, stream, 1 + settings.bump_units)
+            steps = run_through(blocks, stop)
+        else:
+            network = partial(self.network, units=torch.from_numpy(plan.firing))
+            world = self._world_module
+            steps = roll_out_modules(self._senses, network, policy, world, trial, stream, stop)
         if steps is None:
             return None
         rewards = steps[:, REWARD] * settings.dt
         if trial.live and not steps[-1, REACHED]:
             rewards[-1] = _TIMEOUT_REWARD
         next_value = np.append(steps[1:, VALUE], steps[-1, VALUE] if trial.probe else 0)
-        one_step_error = rewards + settings.discount * next_value - steps[:, VALUE]
+        one_step_error = rewards + self._model.discount * next_value - steps[:, VALUE]
         steps[:, TD_ERROR] = one_step_error / settings.dt
         if not trial.probe and trial.settings.learning_rate:
             self._learn(policy, rewards, plan.firing)
@@ -112,7 +141,7 @@ class A2CEngine:
 
     def _learn(self, policy: Policy, rewards: np.ndarray, units: np.ndarray) -> None:
         steps = len(rewards)
-        returns = discounted_returns(rewards, self.settings.discount)
+        returns = discounted_returns(rewards, self._model.discount)
         seen, actions, in_play = map(torch.from_numpy, (policy.seen, policy.actions, units))
         self._optimiser.zero_grad()
         with torch.enable_grad():

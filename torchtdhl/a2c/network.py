@@ -22,7 +22,7 @@ class Network(nn.Module):
 
     def __init__(self, settings: Settings, agent: int) -> None:
         super().__init__()
-        self.settings = settings
+        self.entropy_bonus = settings.model_settings["entropy_bonus"]
         self.activation = Activation(settings.activation, settings.threshold, settings.leak)
         shape = (settings.inputs, settings.hidden_units)
         kind = (settings.excitatory_inputs, settings.standardise_weights)
@@ -32,20 +32,22 @@ class Network(nn.Module):
         self.actor = _Matrix(torch.zeros(settings.hidden_units, settings.actor_units))
         self.critic = _Matrix(torch.zeros(settings.hidden_units))
 
-    def summed_loss(
-        self, inputs: Tensor, actions: Tensor, returns: Tensor, units: Tensor
-    ) -> Tensor:
-        """Σ 0.5·A² − log π·A − β·entropy over steps, with A held constant in the policy term.
-
-        `units` lists the hidden units that can fire; the others have no gradient.
-        """
+    def forward(self, inputs: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+        """The policy's logits and the value. `units` lists the hidden units that can fire."""
         hidden = self.activation(inputs @ self.hidden.weight.index_select(1, units))
         heads = torch.cat([self.actor.weight, self.critic.weight[:, None]], dim=1)
         outputs = hidden @ heads.index_select(0, units)
-        log_policy, advantage = outputs[:, :-1].log_softmax(dim=1), returns - outputs[:, -1]
+        return outputs[:, :-1], outputs[:, -1]
+
+    def summed_loss(
+        self, inputs: Tensor, actions: Tensor, returns: Tensor, units: Tensor
+    ) -> Tensor:
+        """Σ 0.5·A² − log π·A − β·entropy over steps, with A held constant in the policy term."""
+        logits, value = self(inputs, units)
+        log_policy, advantage = logits.log_softmax(dim=1), returns - value
         chosen = log_policy.gather(1, actions[:, None])[:, 0]
         entropy = -(log_policy.exp() * log_policy).sum(dim=1)
-        bonus = self.settings.entropy_bonus * entropy
+        bonus = self.entropy_bonus * entropy
         return (0.5 * advantage.square() - chosen * advantage.detach() - bonus).sum()
 
 

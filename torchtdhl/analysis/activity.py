@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +13,11 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import InputError
-from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord
-from torchtdhl.settings.checks import check_settings
+from torchtdhl.options.checks import check_settings
+from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord, with_lacking_measures_empty
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
-from torchtdhl.settings.validation import validated
-from torchtdhl.settings.values import Pathway
+from torchtdhl.settings.validation import with_changes
 from torchtdhl.storage.run import Run
 from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Trial, draw_session
@@ -76,7 +75,7 @@ def record_probe(
     )
     if not finished:
         raise InputError(f"Agent {agent} has diverged: its activity overflows.")
-    steps = finished[0].steps
+    steps = with_lacking_measures_empty(finished[0].steps, settings)
     return Recording(
         trial.settings,
         trial,
@@ -93,21 +92,17 @@ def _probe_settings(
 ) -> Settings:
     """A rewarded trial has a probe's length too, and no guide."""
     seconds = settings.in_stage(stage).probe_time if seconds is None else seconds
-    length = validated(vars(settings) | {"probe_time": seconds})
+    length = with_changes(settings, {"probe_time": seconds})
     times = {"probe_time": length.probe_time, "max_time": length.step_limit(True) * settings.dt}
     changes = {
         "settings": stage.settings.given | times,
-        "freeze": [
-            pathway
-            for pathway in get_args(Pathway)
-            if settings.model == "one_shot" or pathway not in ("coordinates", "goal_memory")
-        ],
+        "freeze": settings.anatomy.pathways,
         "guide": False,
     }
     if start is not None:
         changes["starts"] = [tuple(start)]
     stages = [vars(other) | changes if other is stage else other for other in settings.stages]
-    settings = validated(vars(settings) | times | {"stages": stages})
+    settings = with_changes(settings, times | {"stages": stages})
     check_settings(settings)
     return settings
 

@@ -10,9 +10,12 @@ from torchtdhl.analysis.maps import bin_centres
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.edits.link import why_changed
 from torchtdhl.errors import InputError
+from torchtdhl.models.model import Parts
 from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
+from torchtdhl.records import Weights
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
 from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
@@ -28,7 +31,7 @@ def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
     """
     check_agent(run, agent)
     settings = run.settings
-    learned = run.weights(agent) if "hidden_rule" in modules else None
+    learned = _learned_weights(run, agent, None, modules)
     module = rebuild_agent(run.path, settings, agent, modules, weights=learned)
     rng = generator(settings.seed, agent, "dimensionality")
     axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
@@ -58,7 +61,7 @@ def rate_maps(
     if bins not in range(1, 201):
         raise InputError(f"bins = {bins!r}: should be from 1 to 200.")
     check_agent(run, agent)
-    learned = run.weights(agent, stage) if "hidden_rule" in modules else None
+    learned = _learned_weights(run, agent, stage, modules)
     module = rebuild_agent(run.path, run.settings, agent, modules, run.stage(stage), learned)
     available = module.hidden_alive.shape[1]
     if not len(units) or any(unit not in range(available) for unit in units):
@@ -66,6 +69,11 @@ def rate_maps(
     places = bin_centres(run.settings, bins)
     rates = _responses(module, places, np.full(len(places), cue))
     return rates[:, list(units)].T.reshape(-1, bins, bins).numpy()
+
+
+def _learned_weights(run: Run, agent: int, stage: str | None, parts: Parts) -> Weights | None:
+    """None if the hidden layer is known to be fixed."""
+    return run.weights(agent, stage) if parts.keys() & {"hidden_rule", "model"} else None
 
 
 @torch.no_grad()
@@ -77,12 +85,16 @@ def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
             "A recurrent layer has no fixed response to a place and a cue. "
             "Use record_probe to get its activity over time."
         )
-    place_rates = senses.place_cells(torch.from_numpy(places).float())
-    silent_bump = torch.zeros(len(places), senses.bump.units if senses.bump else 0)
-    inputs = torch.cat([place_rates, senses.cue_cells(torch.from_numpy(cues)), silent_bump], dim=1)
+    positions, shown_cues = torch.from_numpy(places).float(), torch.from_numpy(cues)
+    if isinstance(hidden, FeedforwardLayer) and not any(
+        why_changed(part) for part in (module, hidden, senses, senses.place_cells, senses.cue_cells)
+    ):
+        # The layer takes one row for each agent, but its product can be taken for all at once.
+        silent_bump = torch.zeros(len(places), senses.bump.units if senses.bump else 0)
+        inputs = [senses.place_cells(positions), senses.cue_cells(shown_cues), silent_bump]
+        with GlobalDraws(0):
+            rates = hidden.gain * hidden.activation(torch.cat(inputs, dim=1) @ hidden.weight[0])
+        return rates * module.hidden_alive
     with GlobalDraws(0):
-        if isinstance(hidden, FeedforwardLayer):
-            rates = hidden.gain * hidden.activation(inputs @ hidden.weight[0])
-        else:
-            rates = torch.cat([hidden(row) for row in inputs.split(1)])
-    return rates * module.hidden_alive
+        rows = zip(positions.split(1), shown_cues.split(1), strict=True)
+        return torch.cat([module.find_features(senses(place, None, cue)) for place, cue in rows])

@@ -21,7 +21,7 @@ def _with_coordinates(
     run: Run, agent: int, stage: str | None, modules: dict[str, nn.Module]
 ) -> tuple[Agent, np.ndarray, np.ndarray]:
     """The agent, places all over the arena, and its coordinates for each."""
-    if run.settings.model != "one_shot":
+    if not run.settings.anatomy.has_goal_memory:
         raise InputError(f"Only model one_shot learns coordinates, not {run.settings.model}.")
     module, places = run.agent(agent, stage, **modules), bin_centres(run.settings, _BINS)
     rates = module.senses.place_cells(torch.from_numpy(places).float())

@@ -7,6 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.circuit.hidden import project
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.circuit.ring import compass, ring_weights, small_product
 from torchtdhl.settings.values import (
@@ -57,12 +58,27 @@ class Actor(Stateful):
         self.register_buffer("moves", (dt * speed / units * compass(units)).float())
 
     @torch.no_grad()
-    def forward(self, features: Tensor, noise: Tensor | None = None) -> Tensor:
-        """`features` [agents, inputs] give the rates [agents, units]."""
-        self._check("features", features, *self.weight.shape[:2])
-        return self._respond(torch.bmm(features[:, None, :], self.weight)[:, 0], noise)
+    def forward(
+        self,
+        features: Tensor,
+        noise: Tensor | None = None,
+        steering: Tensor | None = None,
+        steering_share: float = 1.0,
+    ) -> Tensor:
+        """`features` [agents, inputs] give the rates [agents, units].
 
-    def _respond(self, drive: Tensor, noise: Tensor | None) -> Tensor:
+        With `steering` [agents, units], h·W is replaced by β·steering + (1 − β)·h·W, where β is
+        `steering_share`.
+        """
+        self._check("features", features, *self.weight.shape[:2])
+        if steering is None:
+            return self.respond(project(features, self.weight), noise)
+        self._check("steering", steering, *self.rates.shape)
+        if steering_share == 1:
+            return self.respond(steering, noise)
+        return self.respond(project(features, self.weight).lerp(steering, steering_share), noise)
+
+    def respond(self, drive: Tensor, noise: Tensor | None) -> Tensor:
         rates = self.membrane(drive + small_product(self.rates, self.lateral), noise).relu()
         self.rates.copy_(rates)
         return rates

@@ -11,11 +11,12 @@ from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.cue_cells import CueCells
+from torchtdhl.circuit.gating import apply_rule, find_third_factor
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
 from torchtdhl.circuit.reservoir import Reservoir
-from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule, apply_rule
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
 from torchtdhl.errors import InputError
@@ -30,27 +31,22 @@ from torchtdhl.torch_state import GlobalDraws
 
 
 class Response(NamedTuple):
+    """An agent without a critic has no `value` and no `td_error`."""
+
     displacement: Tensor
-    value: Tensor
-    td_error: Tensor
-
-
-class Moment(NamedTuple):
-    """What is known in a step by the time the agent acts."""
-
-    position: Tensor
-    cue: Tensor
-    reward: Tensor
-    learning: Tensor | bool
-    inputs: Tensor
-    features: Tensor
+    value: Tensor | None = None
+    td_error: Tensor | None = None
 
 
 class Agent(Stateful):
-    """A population of actor-critic agents: by default, the paper's nonlinear ones.
+    """A population of agents: by default, the paper's nonlinear actor-critics.
 
-    Any part that is given replaces the default one, which the numbers describe. `hidden` and
-    the rules may be any modules. Place cells, cue cells and the bump are kept under `senses`.
+    Pass a module to replace that part. The other parts are built from `hidden_units`,
+    `learning_rate` and `dt`. `hidden` and the rules may be any modules. Place cells, cue cells
+    and the bump are kept under `senses`.
+
+    The actor's rule is gated by δ, or by the reward rate if `has_critic` is false. A module
+    passed as `third_factor` takes the reward rate and δ, and gives another gate in their place.
 
     The backward scheme evaluates the critic after a move, at the place where the next step
     starts. So it skips the critic in a trial's first step, and needs one more after the last.
@@ -84,20 +80,34 @@ class Agent(Stateful):
         critic_rule: nn.Module | None = None,
         actor_rule: nn.Module | None = None,
         hidden_rule: nn.Module | None = None,
+        has_critic: bool = True,
+        third_factor: nn.Module | None = None,
     ) -> None:
         senses = Senses(place_cells or PlaceCells(agents=agents), cue_cells or CueCells(), bump)
         if hidden is None:
             hidden = FeedforwardLayer(senses.units, hidden_units, agents=agents, seed=seed)
         features = output_size(hidden, agents, senses.units)
         super().__init__(hidden_units=features)
-        common: dict = {"agents": agents, "dt": dt, "seed": seed, "generator": generator}
-        self.senses, self.hidden = senses, hidden
-        self.critic = critic or Critic(features, **common)
-        self.td_error = td_error or TDError(agents=agents, dt=dt)
-        self.actor = actor or Actor(features, **common)
-        self.critic_rule = TwoFactorRule(learning_rate, dt) if critic_rule is None else critic_rule
+        neurons: dict = {"agents": agents, "dt": dt, "seed": seed, "generator": generator}
+        if has_critic:
+            critic = critic or Critic(features, **neurons)
+            td_error = td_error or TDError(agents=agents, dt=dt)
+            if critic_rule is None:
+                critic_rule = TwoFactorRule(learning_rate, dt)
+            self._check("critic.weight", critic.weight, agents, features)
+        elif any(part is not None for part in (critic, td_error, critic_rule)):
+            raise InputError("Agent: critic, td_error and critic_rule need has_critic = True.")
+        self.senses = senses
+        self.hidden = hidden
+        self.critic = critic
+        self.td_error = td_error
+        self.actor = actor or Actor(features, **neurons)
+        self.critic_rule = critic_rule
         self.actor_rule = ThreeFactorRule(learning_rate, dt) if actor_rule is None else actor_rule
         self.hidden_rule = hidden_rule
+        self.third_factor = third_factor
+        # An engine lists here the rules that it has found to be the paper's, unedited.
+        self.proportional_rules: tuple[str, ...] = ()
         self.requires_grad_(False)
         if hidden_rule is not None:
             if not isinstance(hidden, FeedforwardLayer | Reservoir):
@@ -111,29 +121,9 @@ class Agent(Stateful):
         self.register_per_agent("hidden_alive", torch.ones(agents, features), "condition")
         for name in ("actor_plasticity", "critic_plasticity"):
             self.register_per_agent(name, torch.ones(agents), "condition")
-        self._check("critic.weight", self.critic.weight, agents, features)
         self._check("actor.weight", self.actor.weight, agents, features, None)
         for name, rows in buffers_by_role(self, *ROLES).items():
             self._check(name, rows, agents, *rows.shape[1:])
-
-    @property
-    def noise_sizes(self) -> list[int]:
-        return [0 if part is None else part.units for part in self._membranes()]
-
-    def _membranes(self) -> list[Membrane | None]:
-        """In the order of their columns in a row of noise."""
-        return [
-            self.actor.membrane,
-            self.critic.membrane,
-            None if self.senses.bump is None else self.senses.bump.membrane,
-            self.hidden.membrane if isinstance(self.hidden, Reservoir) else None,
-        ]
-
-    def _split(self, noise: Tensor | None) -> list[Tensor | None]:
-        if noise is None:
-            return [None] * len(self.noise_sizes)
-        self._check("noise", noise, None, sum(self.noise_sizes))
-        return list(noise.split(self.noise_sizes, dim=1))
 
     @torch.no_grad()
     def forward(
@@ -150,56 +140,149 @@ class Agent(Stateful):
         `position` is [agents, 2]. `cue`, the previous step's reward rate `reward`, and any masks
         are [agents]. `noise` has `sum(agent.noise_sizes)` standard normal draws for each agent.
         """
-        self._check("position", position, len(self.started), 2)
-        self._check("cue", cue, len(self.started))
-        if not isinstance(learning, bool):
-            self._check("learning", learning, len(self.started))
-        actor_noise, critic_noise, bump_noise, hidden_noise, *further = self._split(noise)
+        self._check_arguments(position, cue, reward, learning)
+        draws = self.split_noise(noise)
+
+        # 1. Input
         inputs = self.senses(position, place_visible, cue)
-        if isinstance(self.hidden, Reservoir):
-            features = self.hidden(inputs, hidden_noise, self.hidden_alive) * self.hidden_alive
-        else:
-            features = self.hidden(inputs) * self.hidden_alive
 
-        value = self.critic(features, critic_noise, self._evaluating())
-        td_error = self.td_error(value, reward)
-        pre, post = self._presynaptic(features), self.actor.rates
-        critic, actor = self.critic_plasticity * learning, self.actor_plasticity * learning
-        apply_rule(self.critic_rule, critic, td_error, self.critic.weight, pre)
-        apply_rule(self.actor_rule, actor, td_error, self.actor.weight, pre, post)
-        if self.hidden_rule is not None:
-            weight, share = self.hidden.get_buffer("weight"), self.hidden_plasticity * learning
-            rates = self.previous_inputs, self.previous_features
-            apply_rule(self.hidden_rule, share, td_error, weight, *rates)
-            self.previous_inputs.copy_(inputs)
+        # 2. Features
+        features = self.find_features(inputs, draws["reservoir"])
 
-        self._act(Moment(position, cue, reward, learning, inputs, features), actor_noise, *further)
-        self.previous_features.copy_(features)
-        return self._end_step(cue, bump_noise, value, td_error)
+        value = td_error = None
+        if self.critic is not None and self.td_error is not None:
+            # 3. Critic
+            value = self.critic(features, draws["critic"], self.critic_evaluates)
+            # 4. TD error
+            td_error = self.td_error(value, reward)
 
-    def _presynaptic(self, features: Tensor) -> Tensor:
-        return self.previous_features
+        # 5. Plasticity, with the features and the actor's rates of the previous step
+        self.learn(self.previous_features, reward, td_error, learning)
 
-    def _act(self, moment: Moment, noise: Tensor | None, *further: Tensor | None) -> None:
-        self.actor(moment.features, noise)
+        # 6. Actor, with the weights just updated
+        self.actor(features, draws["actor"])
 
-    def _evaluating(self) -> Tensor | None:
-        return self.started if self.td_error.backward else None
-
-    def _end_step(
-        self, cue: Tensor, bump_noise: Tensor | None, value: Tensor, td_error: Tensor
-    ) -> Response:
+        # 7. Bump
         if self.senses.bump is not None:
-            self.senses.bump(cue, bump_noise)
-        if self.td_error.backward:
-            self.started.fill_(True)
+            self.senses.bump(cue, draws["bump"])
+
+        # 8. Move. The world carries it out, and then gives the reward (9).
+        self.remember(inputs, features)
         return Response(self.actor.displacement(), value, td_error)
 
-    def _start(self, slots: Tensor, noise: Tensor) -> None:
-        """Set the potentials of `slots`, from a row of standard normal draws for each agent."""
-        for membrane, draws in zip(self._membranes(), self._split(noise), strict=True):
+    def find_features(self, inputs: Tensor, noise: Tensor | None = None) -> Tensor:
+        """The hidden layer's rates h [agents, units], with any silenced units at 0."""
+        if isinstance(self.hidden, Reservoir):
+            return self.hidden(inputs, noise, self.hidden_alive) * self.hidden_alive
+        return self.hidden(inputs) * self.hidden_alive
+
+    def learn(
+        self, features: Tensor, reward: Tensor, td_error: Tensor | None, learning: Tensor | bool
+    ) -> None:
+        """Apply the rules, as far as `learning` and the stage allow.
+
+        The presynaptic rates are `features`, and the postsynaptic ones are the actor's latest.
+        """
+        if self.third_factor is not None:
+            plasticity = torch.ones_like(reward) * learning
+            third_factor = find_third_factor(self.third_factor, plasticity, reward, td_error)
+            self._check("the third factor", third_factor, len(reward))
+        elif td_error is not None:
+            third_factor = td_error
+        else:
+            third_factor = reward
+
+        if self.critic is not None and self.critic_rule is not None and td_error is not None:
+            apply_rule(
+                self.critic_rule,
+                self.critic_plasticity * learning,
+                td_error,
+                self.critic.weight,
+                features,
+                proportional="critic_rule" in self.proportional_rules,
+            )
+        apply_rule(
+            self.actor_rule,
+            self.actor_plasticity * learning,
+            third_factor,
+            self.actor.weight,
+            features,
+            self.actor.rates,
+            proportional="actor_rule" in self.proportional_rules,
+        )
+        if self.hidden_rule is not None:
+            apply_rule(
+                self.hidden_rule,
+                self.hidden_plasticity * learning,
+                third_factor,
+                self.hidden.get_buffer("weight"),
+                self.previous_inputs,
+                self.previous_features,
+                proportional="hidden_rule" in self.proportional_rules,
+            )
+
+    def remember(self, inputs: Tensor, features: Tensor) -> None:
+        """Keep this step's rates for the next step's rules, as `previous_features`."""
+        self.previous_features.copy_(features)
+        if self.hidden_rule is not None:
+            self.previous_inputs.copy_(inputs)
+        if self.uses_backward_scheme:
+            self.started.fill_(True)
+
+    def split_noise(self, noise: Tensor | None) -> dict[str, Tensor | None]:
+        """A step's draws, by stream: "actor", "critic", "bump" and "reservoir"."""
+        if noise is None:
+            return dict.fromkeys(self.noise_streams)
+        self._check("noise", noise, None, sum(self.noise_sizes))
+        return dict(zip(self.noise_streams, noise.split(self.noise_sizes, dim=1), strict=True))
+
+    # The rest is for the engines.
+
+    @property
+    def noise_streams(self) -> dict[str, Membrane | None]:
+        # In the order of their columns in a row of noise.
+        return {
+            "actor": self.actor.membrane,
+            "critic": None if self.critic is None else self.critic.membrane,
+            "bump": None if self.senses.bump is None else self.senses.bump.membrane,
+            "reservoir": self.hidden.membrane if isinstance(self.hidden, Reservoir) else None,
+        }
+
+    @property
+    def noise_sizes(self) -> list[int]:
+        return [0 if stream is None else stream.units for stream in self.noise_streams.values()]
+
+    def first_noise_column(self, stream: str) -> int:
+        return sum(self.noise_sizes[: list(self.noise_streams).index(stream)])
+
+    def set_starting_potentials(self, slots: Tensor, noise: Tensor) -> None:
+        for name, draws in self.split_noise(noise).items():
+            membrane = self.noise_streams[name]
             if membrane is not None and membrane.start_noise and draws is not None:
                 membrane.start(slots, draws[slots])
+
+    @property
+    def uses_backward_scheme(self) -> bool:
+        return self.td_error is not None and self.td_error.backward
+
+    @property
+    def critic_evaluates(self) -> Tensor | None:
+        # None stands for all agents.
+        return self.started if self.uses_backward_scheme else None
+
+    @property
+    def reads_actor_weights(self) -> bool:
+        return True
+
+    def _check_arguments(
+        self, position: Tensor, cue: Tensor, reward: Tensor, learning: Tensor | bool
+    ) -> None:
+        agents = len(self.started)
+        self._check("position", position, agents, 2)
+        self._check("cue", cue, agents)
+        self._check("reward", reward, agents)
+        if not isinstance(learning, bool):
+            self._check("learning", learning, agents)
 
 
 def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:

@@ -14,7 +14,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.population import PopulationModule, buffers_by_role, zero_rows
 from torchtdhl.settings.validation import explain
 from torchtdhl.settings.values import Count, Index
-from torchtdhl.torch_state import standard_tensors
+from torchtdhl.torch_state import can_read_values, standard_tensors
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -83,9 +83,8 @@ class Component(PopulationModule):
         return factor[:, None]
 
     def _check_cue(self, cue: Tensor, agents: int | None, cues: int) -> None:
-        """Values are looked at only on the CPU, where that makes no device wait."""
         self._check("cue", cue, agents)
-        if cue.is_cpu and not torch.compiler.is_compiling():
+        if can_read_values(cue):
             unknown = set(cue.tolist()).difference(range(cues + 1))
             if unknown:
                 name = type(self).__name__

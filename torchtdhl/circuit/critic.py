@@ -43,9 +43,9 @@ class Critic(Stateful):
         Where `evaluating` is false the potential stays as it is and the value is 0.
         """
         self._check("features", features, *self.weight.shape)
-        return self._respond((features * self.weight).sum(dim=1), noise, evaluating)
+        return self.respond((features * self.weight).sum(dim=1), noise, evaluating)
 
-    def _respond(self, drive: Tensor, noise: Tensor | None, evaluating: Tensor | None) -> Tensor:
+    def respond(self, drive: Tensor, noise: Tensor | None, evaluating: Tensor | None) -> Tensor:
         if evaluating is None:
             return self.membrane(drive[:, None], noise)[:, 0].relu()
         self._check("evaluating", evaluating, len(drive))

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.custom import BuildContext
 from torchtdhl.errors import InputError
-from torchtdhl.population import PopulationModule
+from torchtdhl.population import BuildContext, PopulationModule
 
 
 class EligibilityTraceRule(PopulationModule):

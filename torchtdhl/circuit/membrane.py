@@ -42,13 +42,17 @@ class Membrane(PopulationModule):
         super().__init__()
         self.units = units
         self.alpha = alpha
+        self.noise = noise
         self.start_noise = start_noise
         self.generator = generator
         self.register_per_agent("potential", torch.zeros(agents, units), "state")
         self.register_per_agent("noise_scale", torch.zeros(agents, 1), "condition")
-        self.set_noise(slice(None), noise)
+        self.set_noise(slice(None), None)
 
-    def set_noise(self, slot: int | slice, noise: float) -> None:
+    def set_noise(self, slot: int | slice, noise: float | None) -> None:
+        """σ for some agents. None stands for the σ that the module was made with."""
+        if noise is None:
+            noise = self.noise
         self.noise_scale[slot] = noise / math.sqrt(self.alpha)
 
     def draw(self, rows: int) -> Tensor:

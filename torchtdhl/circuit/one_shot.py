@@ -5,21 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.agent import Agent, Moment
+from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.coordinates import Coordinates
+from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.goal_memory import GoalMemory
-from torchtdhl.circuit.hidden import project
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.circuit.navigate import Navigate
-
-ACTOR_LIMIT, CRITIC_LIMIT = 0.001, 0.025
-NAVIGATION_GAIN = {"hebbian": 30.0, "lms": 30.0, "table": 18.0}
-RESERVOIR_START_NOISE = 0.1
+from torchtdhl.circuit.td_error import TDError
 
 
 class OneShotAgent(Agent):
     """The actor's drive is β·Navigate + (1 − β)·h·W, and the rules take the current h."""
 
+    critic: Critic
+    td_error: TDError
     previous_position: Tensor
     has_position: Tensor
     coordinates_plasticity: Tensor
@@ -42,28 +41,61 @@ class OneShotAgent(Agent):
         for name in ("coordinates_plasticity", "goal_memory_plasticity"):
             self.register_per_agent(name, torch.ones(agents), "condition")
 
-    def _membranes(self) -> list[Membrane | None]:
-        return [*super()._membranes(), self.goal_memory.membrane]
+    @torch.no_grad()
+    def forward(
+        self,
+        position: Tensor,
+        cue: Tensor,
+        reward: Tensor,
+        learning: Tensor | bool = True,
+        place_visible: Tensor | None = None,
+        noise: Tensor | None = None,
+    ) -> Response:
+        """One step, with the arguments and the numbered steps of `Agent.forward`."""
+        self._check_arguments(position, cue, reward, learning)
+        draws = self.split_noise(noise)
 
-    def _presynaptic(self, features: Tensor) -> Tensor:
-        return features
+        # 1 to 4. Input, features, critic and TD error
+        inputs = self.senses(position, place_visible, cue)
+        features = self.find_features(inputs, draws["reservoir"])
+        value = self.critic(features, draws["critic"], self.critic_evaluates)
+        td_error = self.td_error(value, reward)
 
-    def _act(self, moment: Moment, noise: Tensor | None, *further: Tensor | None) -> None:
-        moved = (moment.position - self.previous_position) * self.has_position
-        self.previous_position.copy_(moment.position)
+        # 5. Plasticity, with this step's features
+        self.learn(features, reward, td_error, learning)
+
+        # Where the agent is, from its place cells and its last move
+        last_move = (position - self.previous_position) * self.has_position
+        self.previous_position.copy_(position)
         self.has_position.fill_(1)
-        place_rates = moment.inputs[:, : self.senses.place_cells.units]
-        where = self.coordinates(place_rates, moved, self.coordinates_plasticity * moment.learning)
-        by_cue = self.goal_memory.association == "table"
-        keys = self.senses.cue_cells(moment.cue) if by_cue else moment.features
-        plasticity = self.goal_memory_plasticity * moment.learning
-        goal = self.goal_memory(keys, where, moment.reward, plasticity, *further)
-        drive = self.navigate(goal, where)
-        if self.navigation_share < 1:
-            drive = project(moment.features, self.actor.weight).lerp(drive, self.navigation_share)
-        self.actor._respond(drive, noise)
+        place_rates = inputs[:, : self.senses.place_cells.units]
+        place = self.coordinates(place_rates, last_move, self.coordinates_plasticity * learning)
 
-    def _give_up(self, cue: Tensor, failed: Tensor) -> None:
+        # Where the goal is
+        keys = self.senses.cue_cells(cue) if self.goal_memory.association == "table" else features
+        plasticity = self.goal_memory_plasticity * learning
+        goal = self.goal_memory(keys, place, reward, plasticity, draws["goal_memory"])
+
+        # 6. Actor, steered toward the goal
+        self.actor(features, draws["actor"], self.navigate(goal, place), self.navigation_share)
+
+        # 7. Bump
+        if self.senses.bump is not None:
+            self.senses.bump(cue, draws["bump"])
+
+        # 8. Move
+        self.remember(inputs, features)
+        return Response(self.actor.displacement(), value, td_error)
+
+    @property
+    def noise_streams(self) -> dict[str, Membrane | None]:
+        return {**super().noise_streams, "goal_memory": self.goal_memory.membrane}
+
+    @property
+    def reads_actor_weights(self) -> bool:
+        return self.navigation_share < 1
+
+    def give_up(self, cue: Tensor, failed: Tensor) -> None:
         """`failed` marks the agents whose trial has just ended without a reward."""
         if self.goal_memory.association == "table":
             erased = failed & (self.goal_memory_plasticity != 0)

@@ -40,8 +40,8 @@ class SpatialCells(Component):
     def _rates(self, position: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _remap(self, slot: int, order: Tensor) -> None:
-        """Give an agent's cell i the field that cell `order[i]` was made with."""
+    def remap(self, slot: int, order: Tensor) -> None:
+        # The agent's cell i gets the field that cell `order[i]` was made with.
         raise NotImplementedError
 
 
@@ -75,5 +75,5 @@ class PlaceCells(SpatialCells):
         distance_squared = (position[:, None, :] - self.centres).square().sum(-1)
         return torch.exp(distance_squared * (-0.5 / self.width**2))
 
-    def _remap(self, slot: int, order: Tensor) -> None:
+    def remap(self, slot: int, order: Tensor) -> None:
         self.centres[slot] = self.grid[order]

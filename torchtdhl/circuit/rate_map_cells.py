@@ -35,5 +35,5 @@ class RateMapCells(SpatialCells):
         first = place.floor().clamp_max(bins - 2)
         return first.long(), (place - first)[:, None]
 
-    def _remap(self, slot: int, order: Tensor) -> None:
+    def remap(self, slot: int, order: Tensor) -> None:
         self.order[slot] = order

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.circuit.component import Component, checked
-from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.values import (
     NonNegative,
     Positive,
@@ -61,26 +60,3 @@ class Clipped(nn.Module):
     def forward(self, weight: Tensor, *factors: Tensor) -> None:
         self.rule(weight, *factors)
         weight.clamp_(-self.limit, self.limit)
-
-
-def is_built_in(rule: nn.Module) -> bool:
-    return type(rule) in (TwoFactorRule, ThreeFactorRule)
-
-
-def apply_rule(
-    rule: nn.Module, plasticity: Tensor, td_error: Tensor, weight: Tensor, *rates: Tensor
-) -> None:
-    """Make `plasticity` [agents] times the change that the rule asks for."""
-    gated = td_error.masked_fill(plasticity == 0, 0.0)
-    if is_built_in(rule):
-        rule(weight, *rates, gated * plasticity)
-        return
-    # Another rule need not be proportional to δ, and may change weights even at δ = 0.
-    weights = {"": weight, **buffers_by_role(rule, "plastic")}
-    before = [values.clone() for values in weights.values()]
-    rule(weight, *rates, gated)
-    weights |= buffers_by_role(rule, "plastic")
-    for values, old in zip(weights.values(), before, strict=True):
-        share = plasticity.view(-1, *[1] * (values.dim() - 1))
-        scaled = old.lerp(values, share.to(old.dtype)) if old.is_floating_point() else values
-        values.copy_(torch.where(share == 0, old, scaled))

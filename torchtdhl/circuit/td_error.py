@@ -33,13 +33,16 @@ class TDError(Stateful):
     ) -> None:
         super().__init__()
         self.dt = dt
+        self.time_constant = time_constant
         self.backward = scheme == "backward"
         self.register_per_agent("previous_value", torch.zeros(agents), "state")
         for name in ("value_gain", "previous_gain"):
             self.register_per_agent(name, torch.zeros(agents), "condition")
-        self._set_time_constant(slice(None), time_constant)
+        self.set_time_constant(slice(None), None)
 
-    def _set_time_constant(self, slot: int | slice, time_constant: float) -> None:
+    def set_time_constant(self, slot: int | slice, time_constant: float | None) -> None:
+        if time_constant is None:
+            time_constant = self.time_constant
         discount = self.dt / time_constant
         if self.backward:
             self.value_gain[slot] = (1 - discount) / self.dt

@@ -10,12 +10,13 @@ from tyro.conf import Positional
 import torchtdhl
 from torchtdhl.cli.flags import flag, given_options, setting_flags
 from torchtdhl.cli.track_commands import Compare, Measure, Replay
-from torchtdhl.settings.presets import TASK_FILES
-from torchtdhl.settings.resolve import resolve
-from torchtdhl.settings.schema import EXECUTION, SETTINGS
+from torchtdhl.options.catalogue import ALL_SETTINGS
+from torchtdhl.options.resolve import resolve
+from torchtdhl.settings.schema import EXECUTION
+from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.text import counted
 
-AllSettings: Any = setting_flags(name for name in SETTINGS if name != "task")
+AllSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
 Execution: Any = setting_flags(EXECUTION)
 Machine: Any = setting_flags(["device", "workers"])
 Folder = Annotated[Positional[str], flag("a run or sweep folder", "DIR")]

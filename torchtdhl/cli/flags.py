@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import tyro
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.schema import SETTINGS
+from torchtdhl.options.catalogue import ALL_SETTINGS
 
 _STRUCTURED = ("arena", "stages", "probes")
 
@@ -22,18 +22,25 @@ def flag(meaning: str, value: str | None = None) -> Any:
 
 
 def default_text(name: str) -> str:
-    field = SETTINGS[name]
-    plain = "" if field.default is None else str(field.default).lower()
-    return field.metadata["usually"] or plain
+    setting = ALL_SETTINGS[name]
+    plain = "" if setting.default is None else str(setting.default).lower()
+    return setting.usually or plain
 
 
 def _flag_type(name: str) -> Any:
-    field, default = SETTINGS[name], default_text(name)
-    meaning = field.metadata["meaning"] + (f" (default: {default})" if default else "")
-    if field.type is bool:
+    setting, default = ALL_SETTINGS[name], default_text(name)
+    meaning = f"{setting.meaning} (default: {default})" if default else setting.meaning
+    if setting.annotation is bool:
         return Annotated[bool | None, tyro.conf.DisallowNone, flag(meaning)]
-    value = "TOML" if name in _STRUCTURED else "NAME" if isinstance(field.default, str) else "N"
-    return Annotated[str | None, flag(meaning, "FILE" if name == "rate_maps" else value)]
+    if name in _STRUCTURED:
+        placeholder = "TOML"
+    elif name == "rate_maps":
+        placeholder = "FILE"
+    elif isinstance(setting.default, str):
+        placeholder = "NAME"
+    else:
+        placeholder = "N"
+    return Annotated[str | None, flag(meaning, placeholder)]
 
 
 def setting_flags(names: Iterable[str]) -> Any:

@@ -7,11 +7,12 @@ from tyro.conf import FlagCreatePairsOff, Positional
 
 import torchtdhl
 from torchtdhl.cli.flags import flag, given_options, setting_flags
-from torchtdhl.settings.schema import EXECUTION, SETTINGS
+from torchtdhl.options.catalogue import ALL_SETTINGS
+from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.text import counted
 
 _UNUSED = ("task", "agents", "engine", "tf32", "tensorboard", "figures", *EXECUTION)
-ModelSettings: Any = setting_flags(name for name in SETTINGS if name not in _UNUSED)
+ModelSettings: Any = setting_flags(name for name in ALL_SETTINGS if name not in _UNUSED)
 Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
 
 

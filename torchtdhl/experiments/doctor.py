@@ -12,22 +12,23 @@ import numpy as np
 import torch
 
 from torchtdhl._version import __version__
-from torchtdhl.circuit.assembly import build_agent
+from torchtdhl.edits.link import edited_classes
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.one_pass import OnePassSimulation
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import first_line
+from torchtdhl.models.build import build_agent
 from torchtdhl.monitor.board import event_log
+from torchtdhl.options.resolve import resolve
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.gpus import gpu_count, missing_kernels
-from torchtdhl.scheduling.placement import choose_engine, describe
+from torchtdhl.scheduling.placement import choose_engine, describe, why_not_fused
 from torchtdhl.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.scheduling.timing import measure_speed, speeds_file
-from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.validation import validated
+from torchtdhl.settings.validation import with_changes
 from torchtdhl.text import counted
 from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Schedule
@@ -61,7 +62,7 @@ def doctor() -> bool:
             choices.append({"engine": "torch", "device": f"cuda:{index}"})
     tasks: dict[str, Callable[[], str]] = {"TensorBoard": _tensorboard}
     for choice in choices:
-        settings = validated(vars(usual) | choice)
+        settings = with_changes(usual, choice)
         tasks[describe(settings)] = partial(_check_and_time, settings)
     with suppress(OSError):
         speeds_file().unlink()
@@ -93,6 +94,8 @@ def _machine() -> Iterator[str]:
         f"CPU: {counted(usable_cores(), 'usable core')} ({instructions}), "
         f"{usable_memory() / 1e9:.1f} GB of usable memory"
     )
+    if edited := edited_classes():
+        yield f"Edited: {', '.join(edited)}"
     if not gpu_count():
         build = "" if torch.version.cuda else ", and this PyTorch is a CPU build"
         yield f"GPU: none found{build}"
@@ -115,6 +118,8 @@ def _steps(engine: Any, settings: Settings, agents: list[int]) -> tuple[np.ndarr
 
 def _check_and_time(settings: Settings) -> str:
     small, on_gpu, how = resolve(_CHECKED), settings.device != "cpu", ""
+    if settings.engine == "fused" and (reason := why_not_fused(small, {})):
+        return f"not used, as {reason}"
     expected, _ = _steps(TorchEngine, small, [1])
     if settings.engine == "fused":
         from torchtdhl.engines.fused.engine import FusedEngine
@@ -125,9 +130,10 @@ def _check_and_time(settings: Settings) -> str:
             steps, engine = _steps(partial(TorchEngine, device=settings.device), small, [1, 2, 3])
         if on_gpu:
             one_pass = isinstance(engine.simulation, OnePassSimulation)
-            if not one_pass and missing_tool() is None:
+            excuse = missing_tool() or engine.simulation.first_change()
+            if not one_pass and excuse is None:
                 raise RuntimeError("the one-pass step failed its check")
-            how = " in one pass" if one_pass else f" without the one-pass step ({missing_tool()})"
+            how = " in one pass" if one_pass else f" without the one-pass step ({excuse})"
     if steps.shape != expected.shape or not (error := np.abs(steps - expected).max()) < _TOLERANCE:
         raise RuntimeError("its steps differ from those of the modules")
     agents = 1 if settings.engine == "fused" else 200 if on_gpu else 8

@@ -13,7 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 from torchtdhl.analysis.paths import TrialPath, agent_paths, animal_path
 from torchtdhl.errors import InputError, StorageError
 from torchtdhl.monitor.progress import Progress
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import explain, suggestion
 from torchtdhl.storage.folders import PathLike, as_folder, new_file

@@ -10,20 +10,22 @@ import pandas as pd
 
 from torchtdhl.analysis.path_measures import stops_short
 from torchtdhl.analysis.paths import LABELS, TrialPath
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.own_modules import check_parts, split_parts
+from torchtdhl.edits.sample import has_edits
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.measure import READING, Sources, gather
+from torchtdhl.models.build import build_agent
+from torchtdhl.models.check import check_parts
+from torchtdhl.models.identity import split_parts
+from torchtdhl.models.model import Parts
 from torchtdhl.monitor.progress import Progress
+from torchtdhl.options.resolve import resolve
 from torchtdhl.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.scheduling.jobs import compute_threads
 from torchtdhl.scheduling.placement import why_not_fused
 from torchtdhl.scheduling.sizes import check_memory
-from torchtdhl.settings.resolve import resolve
-from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.schema import CRITIC, Settings
 from torchtdhl.storage.folders import PathLike, new_file
 from torchtdhl.storage.tables import write_table
 from torchtdhl.torch_state import standard_arithmetic
@@ -52,13 +54,13 @@ def replay(
     reading = {name: options.pop(name) for name in READING if name in options}
     options, parts = split_parts(options)
     settings = replace(resolve({**options, "task": task}), tensorboard=False)
-    if settings.model == "a2c":
-        raise InputError("model = 'a2c' has no TD error of this kind to replay.")
+    if not CRITIC.holds(settings):
+        raise InputError(f"model = {settings.model!r} has no TD error of this kind to replay.")
     if isinstance(agent, bool) or not isinstance(agent, int | np.integer) or agent < 0:
         raise InputError(f"agent = {agent!r}: should be a whole number from 0.")
     check_memory(settings)
-    check_parts(settings, parts)
-    if reason := why_not_fused(settings, parts):
+    check_parts(settings, parts, has_edits(settings))
+    if reason := why_not_fused(replace(settings, engine="fused"), parts):
         raise InputError(f"replay needs the fused engine, but {reason}")
     gathered = gather(sources, settings, sheet, quiet, reading)
     if any(path.known is not None for path in gathered.paths):
@@ -147,8 +149,8 @@ def _outcome(path: TrialPath) -> tuple[Target | None, float, bool]:
     if path.labels["probe"] or not path.goals:
         return None, 0, False
     # A track at the model's own pace is tested as the model's own moves are.
-    own_pace = np.allclose(np.diff(time), settings.dt, rtol=1e-3)
-    if arrival := path.arrival(between=settings.whole_move or not own_pace):
+    at_model_pace = np.allclose(np.diff(time), settings.dt, rtol=1e-3)
+    if arrival := path.arrival(between=settings.whole_move or not at_model_pace):
         return arrival[1], arrival[0] - time[0], False
     goal = min(path.goals, key=lambda target: math.dist(target.position, end))
     just_short = stops_short(settings, end, goal.position)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from torchtdhl.circuit.own_modules import split_parts
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import Sweep, resume_sweep
 from torchtdhl.experiments.train import resume_run
+from torchtdhl.models.identity import split_parts
+from torchtdhl.models.model import Model
+from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import Run
 from torchtdhl.storage.sweep import is_sweep
@@ -17,12 +19,26 @@ def resume(
     """Finish a run or a sweep from its checkpoints.
 
     `device`, `workers`, `chunk_size`, `cuda_graphs` and `one_pass` may change. A run that used your
-    own modules needs them passed again.
+    own modules or `model` needs them passed again. For a sweep over several models, pass a list.
     """
     folder = as_folder(path, "path")
+    model = changes.pop("model", None)
     options, parts = split_parts(changes)
     if not is_sweep(folder):
+        if model is not None:
+            parts["model"] = _checked_model(model)
         return resume_run(folder, scheduler, quiet, options, parts)
     if parts:
         raise InputError(f"{folder} is a sweep, which takes no modules of your own.")
-    return resume_sweep(folder, scheduler, quiet, options)
+    models = model if isinstance(model, list | tuple) else [model]
+    models = [_checked_model(model) for model in models if model is not None]
+    return resume_sweep(folder, scheduler, quiet, options, models)
+
+
+def _checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model cannot change on resuming; only {', '.join(EXECUTION)} can. "
+            "Pass model only if the run used one of your own, as in model=MyModel()."
+        )
+    return model

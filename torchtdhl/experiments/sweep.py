@@ -11,15 +11,17 @@ import pandas as pd
 
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.train import settings_for_resume
+from torchtdhl.experiments.train import checked_against_stored_code, settings_for_resume
+from torchtdhl.models.identity import check_same_model, check_same_parts, part_names
+from torchtdhl.models.model import Model, Parts
+from torchtdhl.options.grid import Condition, expand
+from torchtdhl.options.resolve import merged, read_options
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
-from torchtdhl.scheduling.interrupts import quoted, resume_command
+from torchtdhl.scheduling.interrupts import quoted, resume_call, resume_command
 from torchtdhl.scheduling.placement import choose_engine, describe
 from torchtdhl.scheduling.pools import Pool, cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
-from torchtdhl.settings.grid import Condition, expand
-from torchtdhl.settings.resolve import merged, read_options
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use
 from torchtdhl.storage.folders import PathLike, claim, new_folder
@@ -58,11 +60,10 @@ def sweep(
         raise InputError(f"{min(clash)} is swept, so it cannot also be set for all conditions.")
     for index, condition in enumerate(conditions):
         try:
-            conditions[index] = replace(
-                condition, settings=choose_engine(condition.settings, remote=scheduler is not None)
-            )
+            chosen = choose_engine(condition.settings, condition.parts, scheduler is not None)
         except InputError as error:
             raise InputError(f"Condition {condition.name}: {error}") from None
+        conditions[index] = replace(condition, settings=chosen)
     folder = new_folder(out, source.stem if source else "sweep")
     check_disk(folder, [condition.settings for condition in conditions])
     with cluster_pool(scheduler) as cluster:
@@ -70,25 +71,50 @@ def sweep(
         return _run(folder, conditions, cluster, scheduler, quiet, new=True)
 
 
-def resume_sweep(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Sweep:
-    conditions = [
-        replace(
-            condition,
-            settings=settings_for_resume(
-                condition.settings, changes, {}, scheduler is not None, quiet=True
-            ),
-        )
-        for condition in read_conditions(folder)
-    ]
+def resume_sweep(
+    folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any], models: list[Model]
+) -> Sweep:
+    conditions = read_conditions(folder)
+    if models and not any(condition.settings.has_user_model for condition in conditions):
+        raise InputError(f"{folder} used no model of your own, so leave model out.")
+    for index, condition in enumerate(conditions):
+        settings, parts = condition.settings, _model_for(folder, condition, models)
+        if (folder / condition.name / CONFIG).exists():
+            settings = checked_against_stored_code(folder / condition.name, settings, parts)
+        settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet=True)
+        conditions[index] = replace(condition, settings=settings, parts=parts)
     with cluster_pool(scheduler) as cluster:
         return _run(folder, conditions, cluster, scheduler, quiet, new=False)
+
+
+def _model_for(folder: Path, condition: Condition, models: list[Model]) -> Parts:
+    """Which of the models that were passed again a stored condition was made with."""
+    settings = condition.settings
+    if not settings.has_user_model:
+        return {}
+    problem = InputError(
+        f"{folder} was trained with a model of your own. Pass model={settings.model}() again, "
+        "from Python, or a list if the sweep has several."
+    )
+    for model in models:
+        if part_names({"model": model}) == condition.identity.get("modules"):
+            try:
+                check_same_parts(condition.identity, {"model": model}, folder)
+                check_same_model(settings, model, folder, but_for=condition.swept)
+                return {"model": model}
+            except InputError as error:
+                problem = error
+    raise problem
 
 
 def train_conditions(
     folder: Path, conditions: list[Condition], cluster: Pool | None, quiet: bool, resume_with: str
 ) -> dict[str, str]:
     """Start or continue each condition. Report those that fail, and return their errors."""
-    requests = [RunRequest(folder / condition.name, condition.settings) for condition in conditions]
+    requests = [
+        RunRequest(folder / condition.name, condition.settings, condition.parts)
+        for condition in conditions
+    ]
     failures = {
         path.name: f"{type(error).__name__}: {error}"
         for path, error in train_all(requests, cluster, quiet, resume_with).items()
@@ -114,9 +140,10 @@ def _run(
             places = Counter(describe(condition.settings) for condition in conditions)
             where = "; ".join(f"{count} with {place}" for place, count in places.items())
             print(f"Sweep of {counted(len(conditions), 'condition')}: {where}.", flush=True)
-        failures = train_conditions(
-            folder, conditions, cluster, quiet, resume_command(folder, scheduler)
-        )
+        how_to_resume = resume_command(folder, scheduler)
+        if any(condition.parts for condition in conditions):
+            how_to_resume = resume_call(folder, ["model"])
+        failures = train_conditions(folder, conditions, cluster, quiet, how_to_resume)
         results = results_table(folder, conditions, failures)
         with unless_in_use():
             write_csv(folder / RESULTS, results)

@@ -1,25 +1,28 @@
 """Train one population, or continue one."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.identity import check_same_parts
-from torchtdhl.circuit.own_modules import split_parts
+from torchtdhl.edits.record import CODE, check_same_code, code_record
+from torchtdhl.edits.sample import has_edits, sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
+from torchtdhl.models.check import check_parts
+from torchtdhl.models.identity import check_same_model, check_same_parts, split_parts
+from torchtdhl.models.model import Parts
+from torchtdhl.options.checks import check_execution
+from torchtdhl.options.resolve import PROVENANCE, resolve
 from torchtdhl.scheduling.active_run import RunRequest
 from torchtdhl.scheduling.dispatch import train_all
-from torchtdhl.scheduling.interrupts import resume_command
+from torchtdhl.scheduling.interrupts import resume_call, resume_command
 from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
 from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
-from torchtdhl.settings.checks import check_execution
 from torchtdhl.settings.files import read_toml
-from torchtdhl.settings.resolve import PROVENANCE, resolve
 from torchtdhl.settings.schema import EXECUTION, Settings
-from torchtdhl.settings.validation import validated
+from torchtdhl.settings.validation import with_changes
 from torchtdhl.settings.values import EngineName
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.folders import PathLike, claim, new_folder
@@ -37,16 +40,18 @@ def train(
 ) -> Run:
     """Train agents on a built-in task or a task file, store the run, and return it.
 
-    `settings` are those of docs/settings.md, and win over the file `config`. `hidden_layer`,
-    `activation`, `actor_rule`, `critic_rule` and `hidden_rule` also take a module of your own.
+    `settings` are those of docs/settings.md, and win over the file `config`. `model` also takes a
+    `Model` of your own, and then its settings are keywords too. `hidden_layer`, `activation`,
+    `actor_rule`, `critic_rule` and `hidden_rule` take a module of your own.
     `scheduler` is a Dask address or Client. Bad input raises InputError before anything is written.
     """
     options, parts = split_parts(settings)
-    resolved = resolve({**options, "task": task}, config)
     for source in (config, task):
-        path = Path(source or "").expanduser()
-        if path.is_file() and (stored := read_toml(path).get(PROVENANCE, {})).get("modules"):
+        path = Path(source if isinstance(source, str | os.PathLike) else "").expanduser()
+        stored = read_toml(path).get(PROVENANCE) if os.path.isfile(path) else None
+        if isinstance(stored, dict) and stored.get("modules"):
             check_same_parts(stored, parts, f"The run of {path}")
+    resolved = resolve({**options, "task": task}, config)
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
     resolved = choose_engine(resolved, parts, scheduler is not None, speaker(quiet))
     check_disk(folder, [resolved])
@@ -60,8 +65,23 @@ def resume_run(
 ) -> Run:
     settings, provenance = read_config(folder)
     check_same_parts(provenance, parts, folder)
+    if settings.has_user_model:
+        check_same_model(settings, parts["model"], folder)
+    settings = checked_against_stored_code(folder, settings, parts)
     settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet)
     return _train(RunRequest(folder, settings, parts), scheduler, quiet)
+
+
+def checked_against_stored_code(folder: Path, settings: Settings, parts: Parts) -> Settings:
+    """Refuse to go on with other edits than a run began with."""
+    provenance = read_config(folder)[1]
+    check_parts(settings, parts, has_edits(settings))
+    code = code_record(sample_modules(settings, parts))
+    check_same_code(provenance, code, folder)
+    if CODE not in provenance and code["edited"] and settings.engine == "fused":
+        # The run is from a time when the fused engine took no notice of edits.
+        return replace(settings, engine="auto")
+    return settings
 
 
 def settings_for_resume(
@@ -72,7 +92,7 @@ def settings_for_resume(
         name = min(fixed)
         raise InputError(f"{name} cannot change on resuming; only {', '.join(EXECUTION)} can.")
     was_on_gpu = settings.device.startswith("cuda")
-    settings = validated(vars(replace(settings, workers=None) if remote else settings) | changes)
+    settings = with_changes(settings, {"workers": None} | changes if remote else changes)
     check_execution(settings)
     if was_on_gpu and not settings.device.startswith("cuda"):
         # The engine and the chunks were chosen for the GPU.
@@ -90,9 +110,11 @@ def _train(request: RunRequest, scheduler: Any, quiet: bool, dated: bool = False
             request.folder = claim(request.folder)
         how_to_resume = resume_command(request.folder, scheduler)
         if request.parts:
-            how_to_resume = f"torchtdhl.resume({str(request.folder)!r}), with your modules"
+            how_to_resume = resume_call(request.folder, request.parts)
         if not quiet:
             print(opening_line(request.settings, cluster is not None), flush=True)
+            if edited := request.code["edited"]:
+                print(f"With edits to {', '.join(edited)}.", flush=True)
         failures = train_all([request], cluster, quiet, how_to_resume)
     if failures:
         raise failures[request.folder]

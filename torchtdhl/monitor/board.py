@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
-from torchtdhl.circuit.custom import Parts
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.errors import InputError
+from torchtdhl.models.model import Parts
+from torchtdhl.options.catalogue import as_options
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.validation import as_options
 from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.disk import unless_in_use
 from torchtdhl.storage.run import FIGURES, Run
@@ -78,7 +78,7 @@ class Board:
                     self._draw_probe(run, stage, session)
             for stage, session in news.trials[SESSION].drop_duplicates().itertuples(index=False):
                 is_last = session == run.stage(stage).sessions
-                if is_last and self._settings.model == "one_shot" and not self._stop():
+                if is_last and self._settings.anatomy.has_goal_memory and not self._stop():
                     self._draw_navigation(run, stage, session)
 
     def _tag(self, stage: str, name: str) -> str:

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from torchtdhl.circuit.bump import BumpAttractor
+from torchtdhl.options.resolve import resolve
 from torchtdhl.population import Population
-from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
 from torchtdhl.torch_state import standard_arithmetic
 

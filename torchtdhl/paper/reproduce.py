@@ -6,20 +6,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchtdhl.edits.record import check_same_code, code_record
+from torchtdhl.edits.sample import sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import train_conditions
+from torchtdhl.options.catalogue import as_options, settings_from
+from torchtdhl.options.grid import Condition
+from torchtdhl.options.resolve import resolve
 from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe, with_seed
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
 from torchtdhl.paper.tables import write_results
 from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import choose_engine, offers_gpu, worker_count
+from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused, worker_count
 from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
-from torchtdhl.settings.grid import Condition
-from torchtdhl.settings.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION, Settings
-from torchtdhl.settings.validation import as_options, suggestion, validated
+from torchtdhl.settings.validation import suggestion
 from torchtdhl.storage.config import CONFIG, read_config
 from torchtdhl.storage.disk import check_unused, lock_folder
 from torchtdhl.storage.folders import PathLike, as_folder
@@ -42,7 +45,7 @@ def reproduce(
     """Return the errors of any conditions that failed. `adapt` may alter each one's options."""
     keys, folder = _chosen(figures), as_folder(out)
     report_folder = folder if report is None else as_folder(report, "report")
-    given, remote = validated(common), scheduler is not None
+    given, remote = settings_from(common), scheduler is not None
     agents, gpu = given.agents, offers_gpu(given.device, remote)
     if reduced and "agents" in common:
         raise InputError(f"agents = {agents} does not apply with reduced, which sets their number.")
@@ -147,7 +150,7 @@ def _condition(folder: Path, name: str, settings: Settings) -> Condition:
     path = folder / _CONDITIONS / name
     if not (path / CONFIG).exists():
         return Condition(name, {}, settings)
-    stored = read_config(path)[0]
+    stored, provenance = read_config(path)
     resumed = replace(stored, **{key: getattr(settings, key) for key in EXECUTION})
     if stored.engine == "fused":
         resumed = replace(resumed, device="cpu")
@@ -155,4 +158,7 @@ def _condition(folder: Path, name: str, settings: Settings) -> Condition:
         resumed
     ):
         raise InputError(f"{path} holds a run with other settings. Choose another out folder.")
+    check_same_code(provenance, code_record(sample_modules(resumed, {})), path)
+    if resumed.engine == "fused" and (why_not := why_not_fused(resumed, {})):
+        raise InputError(f"{path} was trained on the fused engine, but now {why_not}")
     return Condition(name, {}, resumed)

@@ -31,14 +31,16 @@ def probe_cards(run: Run, stage: str, session: int) -> Iterator[tuple[str, Figur
         return
     settings, example = run.settings.in_stage(run.stage(stage)), first[0].agent
     maps, goals = spatial_maps(run, stage, session), session_goals(run, stage, session, None)
-    style = map_style(list(maps.values()), "value")
+    has_critic = run.settings.anatomy.has_critic
+    measure, shown = ("value", "value and policy") if has_critic else ("policy", "policy")
+    style, tag = map_style(list(maps.values()), measure), shown.replace(" ", "-")
     for cue, cue_maps in maps.items():
-        figure, axes = card(f"{cue_title(cue)}: value and policy")
-        image = draw_map(axes, settings, cue_maps, "value", style)
+        figure, axes = card(f"{cue_title(cue)}: {shown}")
+        image = draw_map(axes, settings, cue_maps, measure, style)
         draw_goals(axes, [goal for goal in goals if goal.cue == cue], 13)
-        add_card_scale(figure, image)
-        tag = f"value-and-policy/cue-{cue:02d}" if len(maps) > 1 else "value-and-policy"
-        yield tag, figure
+        if has_critic:
+            add_card_scale(figure, image)
+        yield f"{tag}/cue-{cue:02d}" if len(maps) > 1 else tag, figure
     figure, axes = card(f"Agent {example}: × start, □ end")
     draw_arena(axes, settings)
     draw_goals(axes, session_goals(run, stage, session, example), 13)

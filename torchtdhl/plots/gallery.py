@@ -46,9 +46,9 @@ def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[
 
 
 def navigating_agent(run: Run, stage: str) -> int | None:
-    """The first one-shot agent that has trials in the stage and has not diverged."""
+    """The first agent with a goal memory that has trials in the stage and has not diverged."""
     agents = set(run.trials["agent"][run.trials["stage"] == stage]) - set(run.diverged)
-    return int(min(agents)) if agents and run.settings.model == "one_shot" else None
+    return int(min(agents)) if agents and run.settings.anatomy.has_goal_memory else None
 
 
 def overview(*runs: Run) -> Iterator[tuple[str, Figure]]:
@@ -70,9 +70,11 @@ def probe_figures(
         return
     example = first[0].agent
     yield "trajectories", plot_trajectories(run, stage, session, example)
-    yield "value-and-policy", plot_maps(run, stage, session)
+    has_critic = run.settings.anatomy.has_critic
+    yield "value-and-policy" if has_critic else "policy", plot_maps(run, stage, session)
     if in_full:
         yield "whole-trajectories", plot_trajectories(run, stage, session, example, whole=True)
+    if in_full and has_critic:
         yield "td-error", plot_maps(run, stage, session, measure="td_error")
 
 

@@ -12,6 +12,7 @@ from torch import nn
 from torchtdhl.analysis.hidden_layer import rate_maps
 from torchtdhl.analysis.learning import check_measure
 from torchtdhl.analysis.maps import Maps, probe_session, session_goals, spatial_maps, whole_path
+from torchtdhl.errors import InputError
 from torchtdhl.plots.arena import (
     arena_grid,
     draw_arena,
@@ -80,6 +81,8 @@ def plot_trajectories(
 
 def map_style(maps: Sequence[Maps], measure: str) -> dict[str, Any]:
     """One colour scale for all of `maps`."""
+    if measure == "policy":
+        return {"cmap": "Greys", "vmin": 0, "vmax": 1}
     largest = (
         max((np.nanmax(np.abs(getattr(cue_maps, measure))) for cue_maps in maps), default=0) or 1
     )
@@ -91,8 +94,12 @@ def map_style(maps: Sequence[Maps], measure: str) -> dict[str, Any]:
 
 
 def draw_map(axes: Axes, settings: Settings, maps: Maps, measure: str, style: dict) -> AxesImage:
-    image = draw_field(axes, settings, getattr(maps, measure), **style)
-    if measure == "value":
+    if measure == "policy":
+        # The bins that were visited are grey.
+        image = draw_field(axes, settings, np.where(maps.visits > 0, 0.55, np.nan), **style)
+    else:
+        image = draw_field(axes, settings, getattr(maps, measure), **style)
+    if measure != "td_error":
         draw_policy(axes, maps)
     return image
 
@@ -104,8 +111,15 @@ def plot_maps(
     agent: int | None = None,
     measure: str = "value",
 ) -> Figure:
-    """A panel a cue: `value` with the policy as arrows, or `td_error`."""
+    """A panel a cue: `value` with the policy as arrows, or `td_error`.
+
+    For a model without a critic, `value` shows the policy alone.
+    """
     check_measure(measure, tuple(MAP_LABELS))
+    if not run.settings.anatomy.has_critic:
+        if measure == "td_error":
+            raise InputError(f"{run.settings.model} has no critic, and so no TD error to plot.")
+        measure = "policy"
     chosen = run.stage(stage)
     session = probe_session(run, chosen.name, session)
     maps = spatial_maps(run, chosen.name, session, agent)
@@ -121,9 +135,9 @@ def plot_maps(
         draw_goals(axes, [goal for goal in goals if goal.cue == cue], 9)
         axes.set_title(cue_title(cue), size=9, y=1, pad=3)
     label_corner(panels, settings)
-    if image is not None:
+    if image is not None and measure in MAP_LABELS:
         add_colour_bar(figure, image, MAP_LABELS[measure])
-    shown = "Value and policy" if measure == "value" else "TD error"
+    shown = {"value": "Value and policy", "policy": "Policy", "td_error": "TD error"}[measure]
     add_title(figure, f"{shown}: {probe_title(run, chosen.name, session, agent)}")
     return figure
 

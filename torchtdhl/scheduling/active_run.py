@@ -8,15 +8,18 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtdhl.analysis.learning import stage_results
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.identity import identity
+from torchtdhl.edits.record import CODE, CodeRecord, code_record
+from torchtdhl.edits.sample import sample_modules
 from torchtdhl.engines.learner import StopTest
+from torchtdhl.models.identity import identity
+from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import Board
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.jobs import Job
@@ -50,6 +53,10 @@ class RunRequest:
     parts: Parts = field(default_factory=dict)
     new: bool = False
 
+    @cached_property
+    def code(self) -> CodeRecord:
+        return code_record(sample_modules(self.settings, self.parts))
+
 
 class _Throttle:
     """Keeps a chore to a twentieth of the time, but pauses for no more than `longest_pause`."""
@@ -72,17 +79,18 @@ class ActiveRun:
         self._lock = ExitStack()
         self._lock.enter_context(lock_folder(self.folder))
         try:
-            self._open(request.new, remote)
+            self._open(request, remote)
         except BaseException:
             self.release()
             raise
 
-    def _open(self, new: bool, remote: bool) -> None:
+    def _open(self, request: RunRequest, remote: bool) -> None:
         settings = self.settings
-        if new or not (self.folder / CONFIG).exists():
+        if request.new or not (self.folder / CONFIG).exists():
             check_unused(self.folder)
-            write_config(self.folder, settings, identity(self._parts))
+            write_config(self.folder, settings, identity(self._parts) | {CODE: request.code})
         upgrade_config(self.folder)
+        self._edited = sorted(request.code["edited"])
         self._files = AgentFiles(self.folder, settings)
         self._rows: dict[int, np.ndarray] = {}
         self._notes: dict[int, AgentRecord] = {}
@@ -213,6 +221,7 @@ class ActiveRun:
         steps = int(run.trials["steps"].sum())
         summary = {
             **{name: getattr(self.settings, name) for name in ("task", "model", "agents")},
+            "edited": self._edited,
             **run.summary,
             "trials": len(run.trials),
             "steps": steps,

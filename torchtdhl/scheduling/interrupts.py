@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,11 @@ _exit_follows_a_stop = False
 def resume_command(folder: Path, scheduler: object) -> str:
     cluster = f" --scheduler {_shell_word(scheduler)}" if isinstance(scheduler, str) else ""
     return f"torchtdhl resume {quoted(folder)}{cluster}"
+
+
+def resume_call(folder: Path, keywords: Iterable[str]) -> str:
+    """For a run that used code of the user's own, which only Python can pass again."""
+    return f"torchtdhl.resume({str(folder)!r}), with your {' and '.join(keywords)}"
 
 
 def quoted(folder: Path) -> str:

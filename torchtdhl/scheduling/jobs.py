@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 import torch
 from threadpoolctl import threadpool_limits
 
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.checksum import FixedWeights
-from torchtdhl.circuit.custom import Parts
+from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
+from torchtdhl.errors import InputError
+from torchtdhl.models.build import build_agent
+from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord, FinishedTrial
 from torchtdhl.settings.schema import Settings
 from torchtdhl.torch_state import standard_arithmetic
@@ -99,22 +100,27 @@ class Job:
         self, learners: list[Learner], device: str, stop: StopTest
     ) -> Iterator[FinishedTrial]:
         # Numba is imported only by the runs that use it.
-        if self.settings.model == "a2c":
+        if self.settings.anatomy.learns_by_gradient:
             from torchtdhl.a2c.engine import A2CEngine
 
             baseline = A2CEngine(self.settings, learners[0])
             learners[0].record.confirm_fixed_weights(FixedWeights(baseline.network), 0)
             return baseline.run(stop)
-        agent = build_agent(
-            self.settings, [learner.record.agent for learner in learners], self.parts
-        )
+        numbers = [learner.record.agent for learner in learners]
+        agent = build_agent(self.settings, numbers, self.parts)
         fixed = FixedWeights.of(agent)
         for slot, learner in enumerate(learners):
             learner.record.confirm_fixed_weights(fixed, slot)
         if self.settings.engine == "torch":
             return TorchEngine(self.settings, agent, learners, device=device).run(stop)
+        from torchtdhl.engines.fused.coverage import why_no_kernels
         from torchtdhl.engines.fused.engine import FusedEngine
 
+        # The engine was chosen for the first agents, and a model may build others differently.
+        if self.settings.has_user_model and (
+            reason := why_no_kernels(self.settings, agent, numbers)
+        ):
+            raise InputError(f"Agent {numbers[0]} needs engine = 'torch': {reason}")
         return FusedEngine(self.settings, agent, learners).run(stop)
 
 

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import torch
 
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.own_modules import check_parts
+from torchtdhl.edits.link import first_change, has_hooks
+from torchtdhl.edits.record import warn_of_unloaded_edits
+from torchtdhl.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
 from torchtdhl.errors import InputError, first_line, warn_once
+from torchtdhl.models.check import check_parts
+from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import event_log
 from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
 from torchtdhl.scheduling.resources import usable_cores, usable_memory
@@ -33,7 +35,6 @@ _AGENTS_PER_FUSED_RESERVOIR = 16
 # Fewer agents than this leave a GPU so idle that a second one gains nothing.
 _FEWEST_AGENTS_PER_GPU = 8
 _AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
-_LINEAR_MODELS = ("control", "classic", "expanded", "linear")
 
 
 def choose_engine(
@@ -54,7 +55,8 @@ def choose_engine(
         check_memory(replace(settings, engine="torch"))
     if settings.device.startswith("cuda") and not remote:
         check_gpu(settings.device)
-    check_parts(settings, parts := parts or {})
+    warn_of_unloaded_edits()
+    check_parts(settings, parts := parts or {}, has_edits(settings))
     settings = _engine_and_device(settings, parts, remote, say)
     if settings.chunk_size is not None and settings.engine != "torch":
         raise InputError("chunk_size needs the torch engine, and this run uses another.")
@@ -68,7 +70,7 @@ def choose_engine(
 def _engine_and_device(
     settings: Settings, parts: Parts, remote: bool, say: Callable[[str], object]
 ) -> Settings:
-    if settings.model == "a2c":
+    if settings.anatomy.learns_by_gradient:
         return replace(settings, engine="auto", device="cpu")
     if settings.device.startswith("cuda"):
         return replace(settings, engine="torch")
@@ -78,7 +80,7 @@ def _engine_and_device(
     if remote:
         return replace(on_cpu, device="auto") if on_cpu.engine == "torch" else on_cpu
     # Linear layers collapse to almost nothing on the fused engine, so a GPU is no gain.
-    collapses = on_cpu.engine == "fused" and settings.model in _LINEAR_MODELS and not parts
+    collapses = on_cpu.engine == "fused" and not settings.anatomy.has_activation and not parts
     if collapses or not usable_gpus():
         return on_cpu
     on_gpu = replace(settings, engine="torch", device="cuda")
@@ -98,11 +100,14 @@ def _engine_and_device(
 
 
 def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
-    in_chunks = bool(parts) and settings.chunk_size is not None
-    if settings.engine == "torch" or (
-        settings.engine == "auto" and (settings.model == "reservoir" or in_chunks)
-    ):
+    if settings.engine == "torch":
         return "torch"
+    if settings.engine == "auto":
+        # The product with W_rec is then most of a step, and PyTorch is the faster at that.
+        if settings.recurrent and not settings.anatomy.has_goal_memory:
+            return "torch"
+        if parts and settings.chunk_size is not None:
+            return "torch"
     if (reason := why_not_fused(settings, parts)) is None:
         return "fused"
     if settings.engine == "fused":
@@ -114,13 +119,23 @@ def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
 @standard_arithmetic()
 def why_not_fused(settings: Settings, parts: Parts) -> str | None:
     """Why the fused engine cannot serve, if it cannot."""
-    for name in sorted(parts.keys() & {"hidden_layer", "hidden_rule"}):
-        return f"your {name} is not compiled: only activation, actor_rule and critic_rule are."
-    if not parts:
-        return None
+    from torchtdhl.engines.fused.coverage import ONLY_THESE_COMPILE, why_no_kernels
+    from torchtdhl.engines.fused.generated.binding import parts_to_compile
     from torchtdhl.engines.fused.generated.check import why_not_compiled
 
-    return why_not_compiled(build_agent(settings, [0, 1], parts))
+    if "hidden_layer" in parts:
+        return f"your hidden_layer is not compiled: {ONLY_THESE_COMPILE}."
+    agent = sample_agent(settings, parts)
+    if reason := why_no_kernels(settings, agent, SAMPLE_AGENTS):
+        return reason
+    if not parts and first_change(agent) is None:
+        return None
+    for name, part in parts_to_compile(agent).items():
+        if any(map(has_hooks, part.modules())):
+            if settings.engine != "fused":
+                return f"your {name} has a forward hook, which compiled code would not call."
+            warn_once(f"What the hook on your {name} computes is compiled, but it is not called.")
+    return why_not_compiled(agent)
 
 
 def _expected_seconds(settings: Settings, parts: Parts) -> float:
@@ -144,7 +159,7 @@ def offers_gpu(device: str, remote: bool) -> bool:
 
 
 def describe(settings: Settings) -> str:
-    if settings.model == "a2c":
+    if settings.anatomy.learns_by_gradient:
         return "A2C on the CPU"
     return f"{settings.engine} engine on {settings.device}"
 

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from threadpoolctl import threadpool_limits
 
+from torchtdhl.edits.record import package_digest
 from torchtdhl.errors import InputError
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.gpus import usable_gpus
@@ -81,6 +82,7 @@ class ClusterPool:
         self._client = client
         self._executor = client.get_executor(pure=False)
         self._threads, self._asked = 0, -float("inf")
+        self._code = package_digest()
 
     def capacity(self) -> int:
         # Workers come and go, as under SLURM.
@@ -89,17 +91,23 @@ class ClusterPool:
         return 2 * max(self._threads, 1)
 
     def submit(self, job: Job, hooks: Hooks) -> Outcome:
-        return self._executor.submit(_run_on_worker, _Parcel(job))
+        return self._executor.submit(_run_on_worker, _Parcel(job, self._code))
 
 
 class _Parcel:
     """Keeps Dask from searching a job's contents for tasks."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, code: str) -> None:
+        self.job, self.code = job, code
 
 
 def _run_on_worker(parcel: _Parcel) -> list[AgentRecord]:
+    if parcel.code != package_digest():
+        raise InputError(
+            "A worker has other code in circuit/ or world/ than this process. Install the same "
+            "edited package on the workers and restart them. A patch or a hook made in a script "
+            "does not reach them."
+        )
     settings = parcel.job.settings
     device = settings.device
     if device == "auto":

@@ -1,5 +1,6 @@
 """What a run needs of memory and disk."""
 
+import math
 import os
 import shutil
 from collections.abc import Iterable
@@ -7,9 +8,10 @@ from pathlib import Path
 
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.errors import InputError
+from torchtdhl.models.build import model_of
 from torchtdhl.records import STEP_COLUMNS, TICK_COLUMNS, TrialRow
 from torchtdhl.scheduling.resources import usable_memory
-from torchtdhl.settings.schema import PROJECTED, Settings
+from torchtdhl.settings.schema import Settings
 
 # Python with PyTorch, Numba and Matplotlib, before any agent.
 PROCESS_BYTES = 600_000_000
@@ -36,20 +38,15 @@ def check_memory(settings: Settings) -> None:
 
 
 def _recurrent_bytes(settings: Settings) -> int:
-    return 4 * settings.hidden_units**2 * settings.recurrent
+    return 4 * settings.hidden_units**2 if settings.recurrent else 0
 
 
 def shared_bytes(settings: Settings) -> int:
-    return _recurrent_bytes(settings) * settings.shared_reservoir
+    return _recurrent_bytes(settings) if settings.shared_reservoir else 0
 
 
 def _weight_bytes(settings: Settings) -> int:
-    plastic = (
-        4 * settings.features * (settings.actor_units + 1 + 3 * (settings.model == "one_shot"))
-    )
-    if settings.model == "a2c":
-        return 2 * (plastic + 4 * settings.inputs * settings.features)
-    return plastic
+    return 4 * sum(map(math.prod, model_of(settings).stored_shapes(settings).values()))
 
 
 def _step_bytes(settings: Settings) -> int:
@@ -66,19 +63,24 @@ def _step_bytes(settings: Settings) -> int:
 
 def agent_bytes(settings: Settings) -> int:
     """An agent in a batch. Fixed weights count twice, as shrinking the batch copies them."""
-    fixed = 4 * settings.inputs * settings.features * PROJECTED.holds(settings)
-    fixed += _recurrent_bytes(settings) - shared_bytes(settings)
+    fixed = _recurrent_bytes(settings) - shared_bytes(settings)
+    if settings.anatomy.has_input_weights:
+        fixed += 4 * settings.inputs * settings.features
     longest = max(settings.in_stage(stage).step_limit(probe=False) for stage in settings.stages)
     activity = 4 * settings.features * (2 * BLOCK_STEPS + 10) + 2 * 4 * len(TICK_COLUMNS) * longest
-    activity += 3 * _weight_bytes(settings) * (settings.eligibility_time is not None)
+    if settings.eligibility_time is not None:
+        activity += 3 * _weight_bytes(settings)
     kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
     return 2 * fixed + activity + kept
 
 
 def bytes_to_run_one(settings: Settings) -> int:
-    goals = max(len(stage.cues) for stage in settings.stages)
-    plans = 4 * settings.inputs * settings.features * (goals + 6) * (settings.engine != "torch")
-    return agent_bytes(settings) + plans + 2 * shared_bytes(settings)
+    needed = agent_bytes(settings) + 2 * shared_bytes(settings)
+    if settings.engine != "torch":
+        # The fused engine keeps a plan of the hidden layer for each cue.
+        cues = max(len(stage.cues) for stage in settings.stages)
+        needed += 4 * settings.inputs * settings.features * (cues + 6)
+    return needed
 
 
 def _stored_bytes(settings: Settings) -> int:

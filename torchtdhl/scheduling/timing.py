@@ -14,8 +14,10 @@ import torch
 from platformdirs import user_cache_dir
 
 from torchtdhl._version import __version__
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.identity import part_names
+from torchtdhl.edits.record import code_record
+from torchtdhl.edits.sample import sample_modules
+from torchtdhl.models.identity import part_names
+from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
 from torchtdhl.scheduling.resources import usable_cores
@@ -71,6 +73,7 @@ def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int
             *(settings.shared_reservoir, settings.one_pass, settings.cuda_graphs, settings.tf32),
             *(round(2 * math.log2(size)) for size in (settings.inputs, settings.features, agents)),
             *(settings.recurrent, settings.eligibility_time is None, part_names(parts)),
+            code_record(sample_modules(settings, parts)),
         ]
     )
     path, known = speeds_file(), {}

@@ -1,31 +1,28 @@
-"""Every setting, with its default, its meaning and the runs that it applies to."""
+"""The settings that models share. A model declares any others in its file in `models/`."""
 
 import copy
 import dataclasses
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
+from torchtdhl.settings.anatomy import Anatomy
+from torchtdhl.settings.description import Description, Scope, setting
 from torchtdhl.settings.rate_maps import RateMapsSetting
 from torchtdhl.settings.task import Arena, Obstacle, Stage
 from torchtdhl.settings.values import (
     ONE_OR_MANY,
     STRICT_KEYS,
     ActivationName,
-    Association,
     Count,
     EngineName,
     Index,
-    LayerKind,
-    ModelName,
     NonNegative,
     Number,
     Positive,
     Precision,
     Scheme,
-    Share,
     any_spelling,
 )
 
@@ -33,47 +30,44 @@ BUMP_UNITS_PER_CUE = 3
 LANDMARKS = (Obstacle((-0.4, 0.0), 0.1), Obstacle((0.4, 0.0), 0.1))
 
 
-class Scope(NamedTuple):
-    """When a setting applies, in words and as a test."""
-
-    needs: str
-    holds: Callable[[Any], bool]
-
-
-def _models(*names: str) -> Scope:
-    return Scope(f"model {' or '.join(names)}", lambda s: s.model in names)
-
-
 def _activations(*names: str) -> Scope:
     return Scope(
-        f"activation {' or '.join(names)}", lambda s: ACTIVATED.holds(s) and s.activation in names
+        f"activation {' or '.join(names)}",
+        lambda settings: ACTIVATION.holds(settings) and settings.activation in names,
     )
 
 
-ALWAYS = Scope("", lambda s: True)
-CIRCUIT = Scope("a model other than a2c", lambda s: s.model != "a2c")
-PLASTIC = Scope("a model other than control", lambda s: s.model != "control")
-SIZED = _models("expanded", "linear", "nonlinear", "reservoir", "one_shot", "a2c")
-PROJECTED = _models("linear", "nonlinear", "reservoir", "one_shot", "a2c")
-ACTIVATED = _models("nonlinear", "reservoir", "one_shot", "a2c")
-RESERVOIR = Scope("a reservoir", lambda s: s.recurrent)
-ONE_SHOT = _models("one_shot")
-NEURAL_MEMORY = Scope(
-    "model one_shot, with association hebbian or lms",
-    lambda s: ONE_SHOT.holds(s) and s.association != "table",
+CIRCUIT = Scope(
+    "a model other than a2c",
+    lambda settings: not settings.anatomy.learns_by_gradient,
 )
-TRACED = Scope("a model other than control or a2c", lambda s: s.model not in ("control", "a2c"))
-GAUSSIAN = Scope("no rate_maps", lambda s: s.rate_maps is None)
-A2C = _models("a2c")
-BUMP = Scope("the bump", lambda s: s.bump)
-TRANSIENT = Scope("a transient cue", lambda s: s.transient_cue)
-BATCHED = Scope("the torch engine", lambda s: s.engine != "fused" and s.model != "a2c")
-
-
-def setting(default: Any, meaning: str, scope: Scope = ALWAYS, *, usually: str = "") -> Any:
-    """`usually` describes a default that follows from other settings."""
-    notes = {"meaning": meaning, "scope": scope, "usually": usually}
-    return dataclasses.field(default=default, metadata=notes)
+CRITIC = Scope(
+    "a critic, in a model other than a2c",
+    lambda settings: CIRCUIT.holds(settings) and settings.anatomy.has_critic,
+)
+PLASTIC = Scope("a model that learns", lambda settings: settings.anatomy.is_plastic)
+LOCAL_RULES = Scope(
+    "a model that learns by local rules", lambda settings: settings.anatomy.has_local_rules
+)
+HIDDEN_LAYER = Scope(
+    "a model with a hidden layer", lambda settings: settings.anatomy.has_hidden_layer
+)
+INPUT_WEIGHTS = Scope(
+    "a hidden layer with input weights", lambda settings: settings.anatomy.has_input_weights
+)
+ACTIVATION = Scope(
+    "a nonlinear hidden layer or a reservoir", lambda settings: settings.anatomy.has_activation
+)
+LINEAR_LAYER = Scope(
+    "a linear hidden layer", lambda settings: settings.anatomy.hidden_layer == "linear"
+)
+RESERVOIR = Scope("a reservoir", lambda settings: settings.recurrent)
+GAUSSIAN = Scope("no rate_maps", lambda settings: settings.rate_maps is None)
+BUMP = Scope("the bump", lambda settings: settings.bump)
+TRANSIENT = Scope("a transient cue", lambda settings: settings.transient_cue)
+BATCHED = Scope(
+    "the torch engine", lambda settings: settings.engine != "fused" and CIRCUIT.holds(settings)
+)
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
@@ -81,9 +75,7 @@ class Settings:
     """The resolved settings of one run."""
 
     task: str = setting("", "a built-in task, or a task file")
-    model: Annotated[ModelName, any_spelling(ModelName)] = setting(
-        "nonlinear", "control, classic, expanded, linear, nonlinear, reservoir, one_shot or a2c"
-    )
+    model: str = setting("nonlinear", "the model")
     agents: Count = setting(8, "independent agents to train")
     seed: Index = setting(0, "seed of every random draw")
     sessions: Count | None = setting(
@@ -96,35 +88,35 @@ class Settings:
     hidden_units: Count = setting(
         8192,
         "size of the hidden layer",
-        SIZED,
-        usually="1024 for one goal, else 8192; 1000 for one_shot",
+        HIDDEN_LAYER,
+        usually="the model's, or 1024 for one goal and 8192 for many",
     )
     expansion_ratio: Positive | None = setting(
-        None, "hidden units per input, in place of hidden_units", SIZED
+        None, "hidden units per input, in place of hidden_units", HIDDEN_LAYER
     )
     activation: Annotated[ActivationName, any_spelling(ActivationName)] = setting(
         "relu",
         "relu, leaky_relu, elu, softplus, tanh, sigmoid, linear, phi_a or phi_b",
-        ACTIVATED,
-        usually="phi_a for reservoir, one_shot, a2c or a transient cue, else relu",
+        ACTIVATION,
+        usually="the model's, or phi_a with a transient cue and relu without",
     )
     threshold: Number = setting(3.0, "θ of phi_a and phi_b", _activations("phi_a", "phi_b"))
     leak: Number = setting(0.2, "slope below zero", _activations("leaky_relu"))
-    linear_gain: Positive = setting(0.2, "gain of the linear hidden layer", _models("linear"))
+    linear_gain: Positive = setting(0.2, "gain of the linear hidden layer", LINEAR_LAYER)
     excitatory_inputs: Index | None = setting(
-        None, "K: inputs of each hidden unit on [0, 1], the rest on [-1, 0]", PROJECTED
+        None, "K: inputs of each hidden unit on [0, 1], the rest on [-1, 0]", INPUT_WEIGHTS
     )
-    standardise_weights: bool = setting(False, "rescale W_in to mean 0 and SD 1", PROJECTED)
+    standardise_weights: bool = setting(False, "rescale W_in to mean 0 and SD 1", INPUT_WEIGHTS)
 
     learning_rate: NonNegative = setting(
         1e-5, "η of actor and critic", PLASTIC, usually="the paper's, by model and task"
     )
-    td_time_constant: Positive = setting(2.0, "τ_g, the discount horizon (s)", CIRCUIT)
+    td_time_constant: Positive = setting(2.0, "τ_g, the discount horizon (s)", CRITIC)
     td_scheme: Annotated[Scheme, any_spelling(Scheme)] = setting(
-        "forward", "forward (Eq. 34) or backward (Eq. 32)", CIRCUIT
+        "forward", "forward (Eq. 34) or backward (Eq. 32)", CRITIC
     )
     eligibility_time: Positive | None = setting(
-        None, "τ of eligibility traces at the actor's synapses (s)", TRACED
+        None, "τ of eligibility traces at the actor's synapses (s)", LOCAL_RULES
     )
     probe_plasticity: bool = setting(False, "keep learning in probe trials", CIRCUIT)
 
@@ -171,7 +163,7 @@ class Settings:
     actor_inhibition: Number = setting(-1.0, "w₋ of the actor's ring", CIRCUIT)
     actor_excitation: Number = setting(1.0, "w₊ of the actor's ring", CIRCUIT)
     actor_concentration: NonNegative = setting(20.0, "φ of the actor's ring", CIRCUIT)
-    critic_noise: NonNegative = setting(0.0005, "σ of the critic", CIRCUIT)
+    critic_noise: NonNegative = setting(0.0005, "σ of the critic", CRITIC)
 
     bump: bool = setting(False, "working memory by a bump attractor", usually="as transient_cue")
     bump_drive: Number = setting(1.0, "input to each of a cue's three bump units", BUMP)
@@ -190,33 +182,6 @@ class Settings:
         "float32", "float32 or bfloat16, for the product with W_rec", RESERVOIR
     )
 
-    association: Annotated[Association, any_spelling(Association)] = setting(
-        "hebbian", "how goals are stored: hebbian, lms or table", ONE_SHOT
-    )
-    navigation_share: Share = setting(
-        1.0, "β, the share of Navigate in the actor's drive", ONE_SHOT
-    )
-    one_shot_layer: Annotated[LayerKind, any_spelling(LayerKind)] = setting(
-        "feedforward", "the hidden layer: feedforward or reservoir", ONE_SHOT
-    )
-    critic_rate_ratio: NonNegative = setting(4.0, "the critic's η over the actor's", ONE_SHOT)
-    coordinate_rate: NonNegative = setting(0.01, "η of the coordinates, per step", ONE_SHOT)
-    goal_rate: NonNegative = setting(0.0075, "η_g of the goal memory (1/s)", NEURAL_MEMORY)
-    goal_noise: NonNegative = setting(0.05, "σ of the goal memory", NEURAL_MEMORY)
-    forgetting: NonNegative = setting(
-        5e-5,
-        "A, the goal memory's forgetting while there is no reward",
-        NEURAL_MEMORY,
-        usually="5e-4 if a goal is drawn each session, else 5e-5",
-    )
-
-    discount: Share = setting(0.99, "γ per step", A2C, usually="0.98 from 16 goals on, else 0.99")
-    entropy_bonus: NonNegative = setting(0.001, "weight of the policy's entropy", A2C)
-    a2c_speed: Positive = setting(0.7, "top speed (m/s)", A2C)
-    a2c_smoothing: Share = setting(0.25, "share of a move taken from the new direction", A2C)
-    rmsprop_decay: Share = setting(0.9, "decay of RMSprop's mean square", A2C)
-    rmsprop_epsilon: Positive = setting(1e-7, "ε of RMSprop", A2C)
-
     engine: Annotated[EngineName, any_spelling(EngineName)] = setting(
         "auto", "auto, torch or fused", CIRCUIT
     )
@@ -229,7 +194,7 @@ class Settings:
     )
     cuda_graphs: bool = setting(True, "replay blocks of steps as a CUDA graph", BATCHED)
     one_pass: bool = setting(
-        True, "on CUDA, use the compiled one-pass step where it serves", BATCHED
+        True, "on CUDA, use the compiled one-pass step where it can run", BATCHED
     )
     tf32: bool = setting(False, "allow TF32 matrix products on CUDA", BATCHED)
     tensorboard: bool = setting(True, "write TensorBoard events")
@@ -237,6 +202,15 @@ class Settings:
 
     arena: Arena = setting(Arena(), "the arena, as a TOML table", usually="the task's")
     stages: tuple[Stage, ...] = setting((), "the stages, as a TOML array", usually="the task's")
+
+    # These three follow from the model, and are not settings themselves.
+    anatomy: Anatomy = dataclasses.field(default_factory=Anatomy)
+    has_user_model: bool = False
+    model_settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        # A model's settings read like any other, as in `settings.association`.
+        vars(self).update(self.model_settings)
 
     @property
     def bump_units(self) -> int:
@@ -250,14 +224,14 @@ class Settings:
 
     @property
     def recurrent(self) -> bool:
-        return "reservoir" in (self.model, self.model == "one_shot" and self.one_shot_layer)
+        return self.anatomy.hidden_layer == "reservoir"
 
     @property
     def features(self) -> int:
         """How many rates reach the actor and the critic."""
-        if self.model == "expanded":
+        if self.anatomy.hidden_layer == "copies":
             return (self.hidden_units // self.inputs + 1) * self.inputs
-        return self.hidden_units if SIZED.holds(self) else self.inputs
+        return self.hidden_units if self.anatomy.has_hidden_layer else self.inputs
 
     @property
     def obstacles(self) -> tuple[Obstacle, ...]:
@@ -289,7 +263,8 @@ class Settings:
     @property
     def rule_learning_rate(self) -> float:
         """The η that rules are built with. A stage's own η scales the changes that they make."""
-        return self.learning_rate or max(s.settings.learning_rate or 0.0 for s in self.stages)
+        stage_rates = (stage.settings.learning_rate or 0.0 for stage in self.stages)
+        return self.learning_rate or max(stage_rates)
 
     @property
     def trials_per_agent(self) -> int:
@@ -303,7 +278,11 @@ def _changed(frozen: Any, changes: dict[str, Any]) -> Any:
     return changed
 
 
-SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
+SETTINGS = {
+    field.name: Description(field.type, field.default, **field.metadata)
+    for field in dataclasses.fields(Settings)
+    if field.metadata
+}
 
 # These choose where and how the work is done, so a resume may change them.
 EXECUTION = ("device", "workers", "chunk_size", "cuda_graphs", "one_pass")

@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -24,6 +25,7 @@ from torchtdhl.settings.values import (
     any_spelling,
 )
 
+TASK_FILES = {path.stem: path for path in sorted(Path(__file__).with_name("tasks").glob("*.toml"))}
 SITES_PER_SIDE = 7
 Site = Annotated[Index, Field(lt=SITES_PER_SIDE**2)]
 NO_CUE = 0

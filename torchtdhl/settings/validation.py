@@ -61,23 +61,27 @@ def stage_named(settings: Settings, name: str) -> Stage:
     return stages[name]
 
 
-def validated(options: Mapping[str, Any]) -> Settings:
+def validated(values: Mapping[str, Any]) -> Settings:
+    """`values` are fields of `Settings`."""
     try:
-        return _ADAPTER.validate_python(dict(options))
+        return _ADAPTER.validate_python(dict(values))
     except ValidationError as error:
         # A misspelt key also makes the right one go missing, and is the better clue.
         first = min(error.errors(), key=lambda problem: problem["type"] == "missing")
-        raise InputError(explain(first)) from None
+        raise InputError(explain(first, values.get("model_settings", ()))) from None
 
 
-def as_options(settings: Settings) -> dict[str, Any]:
-    """The settings that apply, as plain data that resolves to the same settings."""
-    options = _ADAPTER.dump_python(settings, mode="json", by_alias=True, exclude_none=True)
-    return {
-        name: value
-        for name, value in options.items()
-        if SETTINGS[name].metadata["scope"].holds(settings)
-    }
+def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """A validated copy, in which some of the settings that models share are different."""
+    values = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
+    return validated({**values, **changes})
+
+
+def as_plain_data(settings: Settings) -> dict[str, Any]:
+    """The settings that models share, as numbers, text, lists and tables."""
+    return _ADAPTER.dump_python(
+        settings, mode="json", include=set(SETTINGS), by_alias=True, exclude_none=True
+    )
 
 
 def _keys_of(table: str | None) -> list[str]:
@@ -88,7 +92,7 @@ def _keys_of(table: str | None) -> list[str]:
     return [field.name for field in dataclasses.fields(_TABLES[table])]
 
 
-def _misplaced(key: str, table: str | None) -> str:
+def _misplaced(key: str, table: str | None, model_settings: Iterable[str]) -> str:
     """Advice for a real key in the wrong table."""
     changeable, arena_keys = _keys_of("settings"), _keys_of("arena")
     if table in ("stages", "settings") and (key == "arena" or key in arena_keys):
@@ -96,7 +100,7 @@ def _misplaced(key: str, table: str | None) -> str:
             "All stages share one [arena]. A stage can have its own walls, obstacles and starts, "
             "as keys of the stage itself."
         )
-    if table is None or key not in SETTINGS:
+    if table is None or key not in (*SETTINGS, *model_settings):
         return ""
     if table == "settings":
         return f"{key} cannot change between stages; only {', '.join(changeable)} can."
@@ -106,14 +110,15 @@ def _misplaced(key: str, table: str | None) -> str:
     return advice
 
 
-def explain(problem: Mapping[str, Any]) -> str:
+def explain(problem: Mapping[str, Any], model_settings: Iterable[str] = ()) -> str:
     location, kind = problem["loc"], problem["type"]
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     name = "".join(parts).lstrip(".")
     if kind == "unexpected_keyword_argument":
         tables = [part for part in location[:-1] if isinstance(part, str)]
         table = tables[-1] if tables else None
-        hint = _misplaced(location[-1], table) or suggestion(location[-1], _keys_of(table))
+        key = location[-1]
+        hint = _misplaced(key, table, model_settings) or suggestion(key, _keys_of(table))
         return f"Unknown setting {shown(name)}. {hint}"
     if kind == "missing":
         return f"{name} is missing."

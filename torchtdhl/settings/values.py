@@ -39,11 +39,7 @@ Index = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_number)]
 Point = tuple[Number, Number]
 ONE_OR_MANY = BeforeValidator(_listed)
 
-ModelName = Literal[
-    "control", "classic", "expanded", "linear", "nonlinear", "reservoir", "one_shot", "a2c"
-]
 Association = Literal["hebbian", "lms", "table"]
-LayerKind = Literal["feedforward", "reservoir"]
 ActivationName = Literal[
     "relu", "leaky_relu", "elu", "softplus", "tanh", "sigmoid", "linear", "phi_a", "phi_b"
 ]

@@ -10,11 +10,13 @@ import tomli_w
 
 from torchtdhl._version import __version__
 from torchtdhl.errors import InputError
+from torchtdhl.models.declarations import check_setting_name
+from torchtdhl.options.catalogue import as_options, settings_from
+from torchtdhl.options.resolve import FORMAT_VERSION, PROVENANCE, USER_MODEL, check_format
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.rate_maps import found_beside
-from torchtdhl.settings.resolve import FORMAT_VERSION, PROVENANCE, check_format
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.validation import as_options, validated
+from torchtdhl.settings.validation import validated
 from torchtdhl.storage.disk import write_atomically
 
 CONFIG = "config.toml"
@@ -36,6 +38,11 @@ def stored_options(folder: Path, settings: Settings) -> dict[str, Any]:
     if maps is not None:
         write_atomically(folder / maps.stored_name, maps.as_file())
         options["rate_maps"] = maps.stored_name
+    if settings.has_user_model:
+        options[USER_MODEL] = {
+            "anatomy": vars(settings.anatomy),
+            "settings": list(settings.model_settings),
+        }
     return options
 
 
@@ -67,7 +74,20 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 def stored_settings(options: dict[str, Any], folder: Path = Path()) -> Settings:
     """Stored options are resolved already. Today's limits and presets must not apply to them."""
     # A control run stores no learning rate, as the setting does not apply to it.
-    return validated({"learning_rate": 0.0, **found_beside(options, folder)})
+    options = {"learning_rate": 0.0, **found_beside(options, folder)}
+    if USER_MODEL not in options:
+        return settings_from(options)
+    described = options.pop(USER_MODEL)
+    try:
+        anatomy = described["anatomy"]
+        model_settings = {name: options.pop(name, None) for name in described["settings"]}
+    except (KeyError, TypeError):
+        raise InputError(f"[{USER_MODEL}] should have an anatomy and a list of settings.") from None
+    for name in model_settings:
+        check_setting_name(name, f"[{USER_MODEL}] {name}")
+    return validated(
+        options | {"anatomy": anatomy, "has_user_model": True, "model_settings": model_settings}
+    )
 
 
 def read_config(folder: Path) -> tuple[Settings, dict[str, Any]]:

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
+from torchtdhl.assembly.checksum import FixedWeights
+from torchtdhl.assembly.stages import enter_stage, load_weights
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.assembly import build_agent
-from torchtdhl.circuit.checksum import FixedWeights
-from torchtdhl.circuit.custom import Parts
-from torchtdhl.circuit.identity import check_same_parts
-from torchtdhl.circuit.stages import enter_stage, load_weights
-from torchtdhl.errors import InputError
+from torchtdhl.edits.record import code_record, warn_of_other_code
+from torchtdhl.models.build import build_agent
+from torchtdhl.models.identity import check_same_model, check_same_parts
+from torchtdhl.models.model import Parts
 from torchtdhl.records import Weights
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
@@ -27,10 +27,12 @@ def rebuild_agent(
     weights: Weights | None = None,
 ) -> Agent:
     """The fixed weights are proven by their checksum. Without `weights`, the agent is naive."""
-    if settings.model == "a2c":
-        raise InputError("model = 'a2c' has no circuit modules to look inside; see run.weights().")
-    check_same_parts(read_config(folder)[1], parts, folder)
+    provenance = read_config(folder)[1]
+    check_same_parts(provenance, parts, folder)
+    if settings.has_user_model:
+        check_same_model(settings, parts["model"], folder)
     module = build_agent(settings, [agent], parts)
+    warn_of_other_code(provenance, code_record(module), folder)
     AgentFiles(folder, settings).progress(agent).confirm_fixed_weights(FixedWeights.of(module), 0)
     if stage is not None:
         enter_stage(module, 0, settings, agent, stage)

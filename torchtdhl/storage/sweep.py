@@ -5,8 +5,9 @@ from pathlib import Path
 import tomli_w
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.grid import Condition
-from torchtdhl.settings.resolve import PROVENANCE
+from torchtdhl.models.identity import identity
+from torchtdhl.options.grid import Condition
+from torchtdhl.options.resolve import PROVENANCE
 from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.text import for_file_name
@@ -24,6 +25,7 @@ def write_conditions(folder: Path, conditions: list[Condition]) -> None:
             "name": condition.name,
             "swept": condition.swept,
             "settings": stored_options(folder, condition.settings),
+            **({"identity": identity(condition.parts)} if condition.parts else {}),
         }
         for condition in conditions
     ]
@@ -40,6 +42,7 @@ def read_conditions(folder: Path) -> list[Condition]:
                 for_file_name(entry["name"], 100),
                 entry["swept"],
                 stored_settings(entry["settings"], folder),
+                identity=entry.get("identity", {}),
             )
             for entry in table["conditions"]
         ]

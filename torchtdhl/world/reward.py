@@ -12,10 +12,11 @@ def reward_course(settings: Settings) -> np.ndarray:
 
     r = (decay − rise) / (τ_decay − τ_rise), where both start at 1 and shrink by 1 − Δt/τ a step.
     The course is the same in every trial, so it is tabulated once, in float64, where the sum
-    that ends a trial does not depend on rounding. A2C gets it all in the step of arrival.
+    that ends a trial does not depend on rounding. A network that learns by gradient gets the whole
+    reward in the step of arrival.
     """
     dt, rise, decay = settings.dt, settings.reward_rise, settings.reward_decay
-    if settings.model == "a2c":
+    if settings.anatomy.learns_by_gradient:
         return np.array([0, 1 / dt])
     left_over = (1 - settings.reward_consumed) * (decay - rise) / decay
     count = math.ceil(-math.log(left_over) * decay / dt) + 1

@@ -1,20 +1,20 @@
 """Keep every slot of the batch in a trial of its own."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.custom import is_own
 from torchtdhl.engines.batched.buffers import NoiseBank, TickLog
-from torchtdhl.engines.batched.one_pass import supports_one_pass
+from torchtdhl.engines.batched.one_pass import supports_one_pass, why_not_one_pass
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.batched.trust import trusted_one_pass
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, torch_noise
+from torchtdhl.errors import warn_once
 from torchtdhl.population import buffer_lookup, keep_agents
 from torchtdhl.randomness import stream_key
 from torchtdhl.records import FinishedTrial, steps_from_ticks
@@ -48,7 +48,10 @@ class TorchEngine:
             x for learner in learners for x in (learner.record.agent, len(learner.record.rows))
         ]
         key = stream_key(settings.seed, None, "own modules", *places)
-        self._global_draws = GlobalDraws(key, self.device) if is_own(agent) else nullcontext()
+        # A user's code may draw from the global generators.
+        self._global_draws: AbstractContextManager[None] = nullcontext()
+        if self.simulation.first_change():
+            self._global_draws = GlobalDraws(key, self.device)
         self._graph_capture = self._capture()
         self._prepare_batch()
 
@@ -68,8 +71,14 @@ class TorchEngine:
             self._count_idle_blocks()
 
     def _one_pass(self, agent: Agent) -> Simulation | None:
-        wanted = self.device.type == "cuda" and self.settings.one_pass and supports_one_pass(agent)
-        return trusted_one_pass(self.settings, agent, self.device) if wanted else None
+        if self.device.type != "cuda" or not self.settings.one_pass or not supports_one_pass(agent):
+            return None
+        if reason := why_not_one_pass(self.settings, agent):
+            warn_once(
+                f"The one-pass step is not used, as {reason}. The modules run instead, more slowly."
+            )
+            return None
+        return trusted_one_pass(self.settings, agent, self.device)
 
     def _capture(self) -> CudaCapture | None:
         wanted = self.device.type == "cuda" and self.settings.cuda_graphs
@@ -115,7 +124,7 @@ class TorchEngine:
         self._idle_blocks += ~self._busy
         finite = np.isfinite(ticks).reshape(len(ticks), -1).all(axis=1)
         ended = np.flatnonzero(self._busy & ((ticks[:, -1, -1] == 0) | ~finite)).tolist()
-        backward = self.simulation.agent.td_error.backward
+        backward = self.simulation.agent.uses_backward_scheme
         going_on = np.count_nonzero(ticks[:, :-1, -1], axis=1).tolist()
         plastic = self._plastic()
         for slot in ended:

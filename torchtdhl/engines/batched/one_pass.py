@@ -12,12 +12,17 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.activation import Activation
+from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.agent import Agent, Response
-from torchtdhl.circuit.custom import is_own
+from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.hidden import WEIGHT_GRID, CopyLayer, FeedforwardLayer
-from torchtdhl.circuit.rules import is_built_in
+from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
+from torchtdhl.edits.link import StandIns, first_change
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
+from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.settings.schema import Settings
+from torchtdhl.world.world import World
 
 # A tile of more units or more columns no longer fits a thread's registers.
 TILE, MOST_COLUMNS = 64, 64
@@ -30,16 +35,29 @@ inductor: Compiler = partial(
 )
 
 
+stands_in_for = StandIns()
+
+
 def supports_one_pass(agent: Agent) -> bool:
+    """Whether the agent is of the kind that the step is written for."""
     return (
         isinstance(agent.hidden, FeedforwardLayer | CopyLayer)
-        and type(agent) is Agent
+        and not isinstance(agent, OneShotAgent)
+        and isinstance(agent.actor_rule, ThreeFactorRule)
+        and isinstance(agent.critic_rule, TwoFactorRule)
         and agent.hidden_rule is None
-        and not is_own(agent)
-        and is_built_in(agent.actor_rule)
-        and is_built_in(agent.critic_rule)
+        and agent.third_factor is None
         and agent.actor.membrane.units <= MOST_COLUMNS
     )
+
+
+def why_not_one_pass(settings: Settings, agent: Agent) -> str | None:
+    """The other modules are compiled from their source, but not called as `Agent` calls them."""
+    rules = (agent.actor_rule, agent.critic_rule)
+    for module in (agent, *agent.hidden.modules(), agent.actor, agent.critic, *rules):
+        if module is not None and (reason := stands_in_for.why_not_for(module)):
+            return reason
+    return first_change(agent) or first_change(World(1, settings))
 
 
 class OnePassSimulation(Simulation):
@@ -87,6 +105,7 @@ class OnePassSimulation(Simulation):
         self.actor_factors.zero_()
         self.critic_factor.zero_()
 
+    @stands_in_for(FeedforwardLayer, CopyLayer, Activation, ThreeFactorRule, TwoFactorRule)
     def pass_over_weights(self, flush: bool) -> None:
         from torchtdhl.engines.batched.kernel import one_pass
 
@@ -95,7 +114,9 @@ class OnePassSimulation(Simulation):
 
     def kernel_arguments(self, flush: bool) -> dict[str, Any]:
         agent, hidden = self.agent, self.agent.hidden
-        activation = getattr(hidden, "activation", None) or Activation("linear")
+        assert agent.critic is not None
+        activation = known_activation(hidden)
+        assert activation is not None
         _, units, outputs = agent.actor.weight.shape
         return {
             "working": self.working,
@@ -125,12 +146,14 @@ class OnePassSimulation(Simulation):
             "CHUNK": _INPUTS_AT_ONCE,
         }
 
-    def _respond(self, learning: Tensor, noise: Tensor) -> Response:
+    @stands_in_for(Agent, Actor, Critic)
+    def respond(self, learning: Tensor, noise: Tensor) -> Response:
         """`Agent.forward`, from the sums of the kernel's pass."""
         agent: Any = self.agent
-        actor_noise, critic_noise, bump_noise, *_ = agent._split(noise)
+        draws = agent.split_noise(noise)
         sums = self.partials.sum(dim=1)
-        value = agent.critic._respond(sums[:, -2], critic_noise, agent._evaluating())
+        actor_drive, critic_drive, overlap = sums[:, :-2], sums[:, -2], sums[:, -1:]
+        value = agent.critic.respond(critic_drive, draws["critic"], agent.critic_evaluates)
         td_error = agent.td_error(value, self.world.reward)
         taught = td_error.masked_fill(~learning, 0.0)
         critic = agent.critic_rule.step_size * agent.critic_plasticity * taught
@@ -140,8 +163,13 @@ class OnePassSimulation(Simulation):
         working = self.working != 0
         self.actor_factors.copy_(torch.where(working[:, None], gated, self.actor_factors))
         self.critic_factor.copy_(torch.where(working, critic, self.critic_factor))
-        agent.actor._respond(sums[:, :-2] + sums[:, -1:] * gated, actor_noise)
-        return agent._end_step(self.world.observe()[2], bump_noise, value, td_error)
+        agent.actor.respond(actor_drive + overlap * gated, draws["actor"])
+        if agent.senses.bump is not None:
+            _, _, cue = self.world.observe()
+            agent.senses.bump(cue, draws["bump"])
+        if agent.uses_backward_scheme:
+            agent.started.fill_(True)
+        return Response(agent.actor.displacement(), value, td_error)
 
 
 def _sense(simulation: OnePassSimulation) -> None:

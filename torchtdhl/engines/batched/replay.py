@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import torch
 
-from torchtdhl.circuit.custom import is_own
-from torchtdhl.circuit.identity import changed_state, python_state
+from torchtdhl.assembly.attributes import changed_state, python_state
+from torchtdhl.edits.link import has_hooks
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.errors import first_line, warn_once
 
@@ -55,15 +55,23 @@ class BlockRunner:
         assert self._capture is not None
         # The first block is both real work and the warm-up. Recording executes nothing.
         block = self._replay = self._simulation.run_block
-        agent = self._simulation.agent
-        before, state = list(agent.buffers()), python_state(agent) if is_own(agent) else {}
+        simulation = self._simulation
+        if any(map(has_hooks, simulation.modules())):
+            warn_once("No CUDA graph is used, as one would not call a module's forward hook.")
+            block()
+            return
+        before = list(simulation.buffers())
+        # The package's own modules are known to keep no state in Python.
+        watched = [simulation.agent, simulation.world] if simulation.first_change() else []
+        states = [python_state(module) for module in watched]
         self._capture.warm_up(block)
-        if list(map(id, before)) != list(map(id, agent.buffers())):
+        if list(map(id, before)) != list(map(id, simulation.buffers())):
             warn_once("A module replaces a buffer instead of updating it in place: no CUDA graph.")
             return
-        if state and (change := changed_state(state, agent)):
-            warn_once(f"No CUDA graph is used, as one would freeze Python's state: {change}")
-            return
+        for module, state in zip(watched, states, strict=True):
+            if change := changed_state(state, module):
+                warn_once(f"No CUDA graph is used, as one would freeze Python's state: {change}")
+                return
         try:
             self._replay = self._capture.record(block)
         except torch.OutOfMemoryError:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.edits.link import first_change, is_papers_rule
 from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
 from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
@@ -30,6 +31,11 @@ class Simulation(PopulationModule):
         super().__init__()
         size = len(agent.started)
         self.agent = agent
+        agent.proportional_rules = tuple(
+            name
+            for name in ("actor_rule", "critic_rule", "hidden_rule")
+            if is_papers_rule(getattr(agent, name))
+        )
         self.world = World(size, settings)
         self._states = buffer_lookup(agent, "state")
         self.probe_plasticity = settings.probe_plasticity
@@ -40,7 +46,7 @@ class Simulation(PopulationModule):
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
         """Reset `slots`, whose first row of `noise` holds the draws to start from."""
         zero_rows([*self._states().values(), self.closing], slots)
-        self.agent._start(slots, self.noise[:, 0])
+        self.agent.set_starting_potentials(slots, self.noise[:, 0])
         self.world.begin_trial(slots, trials)
 
     @torch.no_grad()
@@ -51,23 +57,30 @@ class Simulation(PopulationModule):
         learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
         if world.guides:
             learning = learning & ~world.just_carried
-        response = self._respond(learning, noise)
+        displacement, value, td_error = self.respond(learning, noise)
         if isinstance(self.agent, OneShotAgent):
             cue = world.observe()[2]
-            world(response.displacement)
-            self.agent._give_up(cue, learning & was_running & ~world.running & (world.reward <= 0))
+            world(displacement)
+            self.agent.give_up(cue, learning & was_running & ~world.running & (world.reward <= 0))
         else:
-            world(response.displacement)
-        if self.agent.td_error.backward:
+            world(displacement)
+        if self.agent.uses_backward_scheme:
             self.closing.copy_(was_running & ~world.running)
         goes_on = (world.running | self.closing).float()
         outcome = (world.reward, world.reached.float(), goes_on)
-        scalars = torch.stack([response.value, response.td_error, *outcome], dim=1)
-        return torch.cat([world.position, response.displacement, scalars], dim=1)
+        if value is None or td_error is None:
+            # The record leaves these two empty. Here, NaN would mean that the agent has diverged.
+            value = td_error = torch.zeros_like(goes_on)
+        scalars = torch.stack([value, td_error, *outcome], dim=1)
+        return torch.cat([world.position, displacement, scalars], dim=1)
 
-    def _respond(self, learning: Tensor, noise: Tensor) -> Response:
+    def respond(self, learning: Tensor, noise: Tensor) -> Response:
         position, place_visible, cue = self.world.observe()
         return self.agent(position, cue, self.world.reward, learning, place_visible, noise)
+
+    def first_change(self) -> str | None:
+        """What in the agent or the world is a user's own or edited, if anything is."""
+        return first_change(self.agent) or first_change(self.world)
 
     def lay_out(self) -> None:
         """With units innermost in memory, the update and the readout both stream along rows."""

@@ -76,6 +76,7 @@ def _mismatch(settings: Settings, fast: OnePassSimulation) -> str | None:
 def _try_steps(settings: Settings, simulation: Simulation) -> dict[str, torch.Tensor]:
     """From weights, rates of learning and a reward under which every term of the step counts."""
     agent, world, device = simulation.agent, simulation.world, simulation.noise.device
+    assert agent.critic is not None
     size, generator = len(simulation.closing), torch.Generator(device).manual_seed(0)
     trial = Schedule(settings, 0)[0]._replace(probe=False)
     simulation.noise.normal_(generator=generator)

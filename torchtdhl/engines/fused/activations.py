@@ -5,7 +5,8 @@ from typing import Any, get_args
 
 import numpy as np
 
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.circuit.activation import Activation
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.engines.fused.lanes import fma, if_at_most, load, shift_to_exponent, store
 from torchtdhl.settings.values import ActivationName
 
@@ -41,6 +42,7 @@ def _log1p(x: Any) -> Any:
     return t * fma(fma(fma(series, square, 2 / 5), square, 2 / 3), square, 2.0)
 
 
+@stands_in_for(Activation)
 @kernel
 def activate(rates: np.ndarray, count: int, kind: int, threshold: float, leak: float) -> None:
     """Turn the first `count` drives into rates, in place. `count` is a multiple of WIDTH."""

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtdhl.circuit.bump import BumpAttractor
+from torchtdhl.circuit.cue_cells import CueCells
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import WIDTH, bounded_exp
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.engines.fused.lanes import load, store
 from torchtdhl.engines.fused.layers import aligned_zeros, list_nonzero, padded, project, tiled
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
@@ -97,9 +99,10 @@ def reset(neurons: Neurons, noise: np.ndarray) -> None:
         neurons.rates[unit] = 0
 
 
+@stands_in_for(Membrane)
 @kernel
 def integrate(neurons: Neurons, noise: np.ndarray) -> None:
-    """`Membrane.forward` on `drive`, then ReLU."""
+    """One step under `drive`, and then ReLU."""
     draws = noise[neurons.first_noise :]
     for unit in range(neurons.units):
         target = neurons.drive[unit] + neurons.noise_scale * draws[unit]
@@ -116,9 +119,9 @@ def _between(coordinate: Any, size: Any, bins: int) -> Any:
     return first, place - np.float32(first)
 
 
+@stands_in_for(RateMapCells)
 @kernel
 def _interpolate(inputs: Inputs, x: float, y: float, place_visible: bool) -> None:
-    """`RateMapCells._rates`."""
     maps = inputs.maps
     column, east = _between(x, inputs.arena_size, maps.shape[1])
     row, north = _between(y, inputs.arena_size, maps.shape[0])
@@ -129,9 +132,10 @@ def _interpolate(inputs: Inputs, x: float, y: float, place_visible: bool) -> Non
         inputs.rates[cell] = (lower + north * (upper - lower)) * place_visible
 
 
+@stands_in_for(Senses, PlaceCells, CueCells)
 @kernel
 def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> int:
-    """`Senses.forward`. Lists the inputs that are not zero, and returns how many they are."""
+    """Also lists the inputs that are not zero, and returns how many they are."""
     fields, rates = inputs.fields, inputs.rates
     stride = fields.shape[1]
     for start in range(0, stride, WIDTH):
@@ -150,9 +154,9 @@ def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> 
     return list_nonzero(rates, first_bump + inputs.bump.units, inputs.listed)
 
 
+@stands_in_for(BumpAttractor)
 @kernel
 def step_bump(inputs: Inputs, cue: int, noise: np.ndarray) -> None:
-    """`BumpAttractor.forward`."""
     bump, output = inputs.bump, inputs.bump_output
     if bump.units == 0:
         return

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import llvmlite
@@ -20,19 +21,40 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from platformdirs import user_cache_dir
 
+from torchtdhl.assembly.attributes import described
+from torchtdhl.edits.digests import bytecode_digest
+from torchtdhl.edits.link import StandIns
+
 log = logging.getLogger("torchtdhl")
 # Kernels allocate nothing, so they do without reference counts. There is no fastmath, as NaN has
 # to reach the check for divergence.
 OPTIONS = {"error_model": "numpy", "_nrt": False}
+stands_in_for = StandIns()
 
 
 @cache
 def _sources() -> bytes:
-    """A digest of all that kernels can be made from."""
+    """A digest of the kernels' own files."""
     package = Path(__file__).parents[2]
     folders = (Path(__file__).parent, package / "a2c", package / "settings")
     paths = sorted(path for folder in folders for path in folder.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
+def _compiled_in(value: Any, seen: set[FunctionType]) -> str:
+    """A kernel's code, with that of the kernels it calls and the values of the constants it reads.
+
+    Numba writes a global's value into the machine code, whichever file it comes from.
+    """
+    value = getattr(value, "py_func", value)
+    if not isinstance(value, FunctionType) or not value.__module__.startswith("torchtdhl."):
+        return described(value)
+    if value in seen:
+        return value.__name__
+    seen.add(value)
+    code = bytecode_digest(value.__code__)
+    names = [name for name in code.names if name in value.__globals__]
+    return " ".join([code.digest, *(_compiled_in(value.__globals__[name], seen) for name in names)])
 
 
 class KernelCache(NullCache):
@@ -42,15 +64,16 @@ class KernelCache(NullCache):
     index between CPUs, and raises when a file is damaged or cannot be written.
     """
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, function: FunctionType) -> None:
+        self._name, self._function = name, function
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         options = {k: v for k, v in os.environ.items() if k.startswith("NUMBA_")}
         root = options.pop("NUMBA_CACHE_DIR", "") or user_cache_dir("torchtdhl")
         versions = (sys.version, numba.__version__, llvmlite.__version__)
         target = (codegen.magic_tuple(), get_host_cpu_name(), sorted(options.items()))
-        key = repr((_sources(), self._name, str(signature), versions, target))
+        code = (_sources(), _compiled_in(self._function, set()))
+        key = repr((code, self._name, str(signature), versions, target))
         return Path(root, "kernels", hashlib.sha256(key.encode()).hexdigest()[:32])
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -86,8 +109,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(function, nogil=True, **OPTIONS)
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
+def entry_point(function: Any) -> Any:
     """A kernel that is cached on disk. A bad cache costs a compilation, and nothing more."""
     compiled = kernel(function)
-    compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}")
+    compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}", function)
     return compiled

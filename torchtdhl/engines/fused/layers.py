@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtdhl.circuit.hidden import FeedforwardLayer
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.engines.fused.activations import activate
-from torchtdhl.engines.fused.compile import entry_point, kernel
+from torchtdhl.engines.fused.compile import entry_point, kernel, stands_in_for
 from torchtdhl.engines.fused.lanes import (
     call,
     fma,
@@ -148,6 +150,7 @@ def drive_nonlinear_units(
     project(layer.weights, 1.0, inputs, rows, out)
 
 
+@stands_in_for(FeedforwardLayer)
 @kernel
 def compute_features(
     layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
@@ -191,6 +194,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return total(sums)
 
 
+@stands_in_for(TwoFactorRule)
 @kernel
 def two_factor_rule(weight: np.ndarray, pre: np.ndarray, change: float) -> None:
     for start in range(0, len(weight), TILE):
@@ -215,6 +219,7 @@ def readout(weight: np.ndarray, features: np.ndarray, drive: np.ndarray) -> None
         store(drive, strip * STRIP + _HEAD, tail_sums)
 
 
+@stands_in_for(ThreeFactorRule)
 @kernel
 def three_factor_rule_and_readout(
     weight: np.ndarray,

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.critic import Critic
+from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.circuit.td_error import TDError
 from torchtdhl.engines.fused.cells import (
     ZERO,
     Inputs,
@@ -16,7 +20,7 @@ from torchtdhl.engines.fused.cells import (
     sense,
     step_bump,
 )
-from torchtdhl.engines.fused.compile import entry_point, kernel
+from torchtdhl.engines.fused.compile import entry_point, kernel, stands_in_for
 from torchtdhl.engines.fused.layers import (
     BUILT_IN,
     Features,
@@ -70,23 +74,30 @@ class Synapses(NamedTuple):
     rates: np.ndarray
     actor_rule: Generated = BUILT_IN
     critic_rule: Generated = BUILT_IN
+    third_factor: Generated = BUILT_IN
+    # Whether the third factor's own plastic buffers may change.
+    third_factor_learns: bool = False
 
 
 def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
     units = agent.actor.membrane.units
     moves = aligned_zeros(2, padded(units))
     moves[:, :units] = agent.actor.moves.numpy().T
+    value_gain = previous_gain = ZERO
+    if agent.td_error is not None:
+        value_gain = np.float32(agent.td_error.value_gain[slot])
+        previous_gain = np.float32(agent.td_error.previous_gain[slot])
     return ActorCritic(
-        neurons_of(agent.actor.membrane, 0, slot),
+        neurons_of(agent.actor.membrane, agent.first_noise_column("actor"), slot),
         tiled(agent.actor.lateral.numpy()),
         aligned_zeros(padded(units)),
         np.zeros(padded(units), dtype=np.uint32),
         moves,
-        neurons_of(agent.critic.membrane, units, slot),
-        agent.td_error.backward,
-        np.float32(agent.td_error.value_gain[slot]),
-        np.float32(agent.td_error.previous_gain[slot]),
-        getattr(agent, "navigation_share", 0) < 1,
+        neurons_of(agent.noise_streams["critic"], agent.first_noise_column("critic"), slot),
+        agent.uses_backward_scheme,
+        value_gain,
+        previous_gain,
+        agent.reads_actor_weights,
     )
 
 
@@ -99,6 +110,7 @@ def _begin_trial(inputs: Inputs, heads: ActorCritic, synapses: Synapses, noise: 
         synapses.rates[1, unit] = 0
 
 
+@stands_in_for(Actor)
 @kernel
 def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
     """`Actor.forward`, once the feedforward drive is in place."""
@@ -120,24 +132,37 @@ def _teach_critic(synapses: Synapses, pre: np.ndarray, td_error: Any, learning: 
 
 
 @kernel
+def _find_third_factor(
+    synapses: Synapses, reward: Any, td_error: Any, learning: bool, scratch: np.ndarray
+) -> Any:
+    share = np.float32(learning and synapses.third_factor_learns)
+    scratch[0] = reward
+    run_generated(
+        synapses.third_factor, scratch, scratch, scratch, scratch, scratch, td_error, share
+    )
+    return scratch[0]
+
+
+@kernel
 def _teach_and_drive_actor(
     synapses: Synapses,
     actor: Neurons,
     pre: np.ndarray,
     features: np.ndarray,
-    td_error: Any,
+    third_factor: Any,
     learning: bool,
 ) -> None:
     weight, rule, size = synapses.actor, synapses.actor_rule, synapses.actor_step_size * learning
-    change = size * td_error if learning else ZERO
+    change = size * third_factor if learning else ZERO
     if rule.address and (size or rule.has_state):
-        run_generated(rule, weight, pre, actor.rates, features, actor.drive, td_error, size)
+        run_generated(rule, weight, pre, actor.rates, features, actor.drive, third_factor, size)
     elif change == 0:
         readout(weight, features, actor.drive)
     else:
         three_factor_rule_and_readout(weight, pre, actor.rates, change, features, actor.drive)
 
 
+@stands_in_for(Agent, OneShotAgent, Critic, TDError)
 @entry_point
 def run_steps(
     inputs: Inputs,
@@ -180,17 +205,26 @@ def run_steps(
             compute_features(layer, inputs.rates, rows, features)
         last_seen = seen
 
-        previous_value = critic.rates[0]
-        if trial.ticks > 0 or not heads.backward:
-            critic.drive[0] = dot(features, synapses.critic)
-            integrate(critic, draws)
-        value = critic.rates[0]
-        td_error = trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
         make_presynaptic(layer, previous)
         learning, pre = not just_carried(trial), previous if navigation is None else features
-        _teach_critic(synapses, pre, td_error, learning)
+        value, td_error, third_factor = ZERO, ZERO, trial.reward
+        if critic.units:
+            previous_value = critic.rates[0]
+            if trial.ticks > 0 or not heads.backward:
+                critic.drive[0] = dot(features, synapses.critic)
+                integrate(critic, draws)
+            value = critic.rates[0]
+            td_error = (
+                trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
+            )
+            third_factor = td_error
+            _teach_critic(synapses, pre, td_error, learning)
+        if synapses.third_factor.address:
+            third_factor = _find_third_factor(
+                synapses, trial.reward, td_error, learning, heads.lateral_drive
+            )
         if heads.reads_weights:
-            _teach_and_drive_actor(synapses, actor, pre, features, td_error, learning)
+            _teach_and_drive_actor(synapses, actor, pre, features, third_factor, learning)
         if navigation is not None:
             step_navigation(navigation, inputs, features, trial, cue, learning, draws, actor.drive)
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.goal_memory import ARRIVED_M, RECALLED_ABOVE, TABLE_ROWS
+from torchtdhl.circuit.coordinates import Coordinates
+from torchtdhl.circuit.goal_memory import ARRIVED_M, RECALLED_ABOVE, TABLE_ROWS, GoalMemory
+from torchtdhl.circuit.navigate import Navigate
 from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.engines.fused.cells import ZERO, Inputs, Neurons, integrate, neurons_of, reset
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.engines.fused.layers import aligned_zeros, dot, two_factor_rule
 from torchtdhl.engines.fused.plan import Plan
 from torchtdhl.settings.values import Association
@@ -51,7 +53,7 @@ def navigation_of(agent: Agent, slot: int, plan: Plan, learning: bool) -> Naviga
         float(agent.goal_memory_plasticity[slot]) * learning,
     )
     return Navigation(
-        neurons_of(memory.membrane, sum(agent.noise_sizes[:4]), slot),
+        neurons_of(memory.membrane, agent.first_noise_column("goal_memory"), slot),
         get_args(Association).index(memory.association),
         np.float32(agent.navigation_share),
         np.float32(coordinates.alpha),
@@ -92,11 +94,11 @@ def begin_navigation(navigation: Navigation, noise: np.ndarray) -> None:
             values[index] = 0
 
 
+@stands_in_for(Coordinates)
 @kernel
 def _step_coordinates(
     navigation: Navigation, rates: np.ndarray, trial: Any, learning: bool
 ) -> None:
-    """`Coordinates.forward`."""
     state, trace = navigation.state, navigation.trace
     for cell in range(len(trace)):
         trace[cell] += navigation.trace_share * (rates[cell] - trace[cell])
@@ -125,11 +127,11 @@ def _target(navigation: Navigation, axis: int) -> Any:
     return navigation.state[_ESTIMATE + axis] if axis < 2 else np.float32(1)
 
 
+@stands_in_for(GoalMemory)
 @kernel
 def _associate(
     navigation: Navigation, features: np.ndarray, rewarded: bool, learning: bool, noise: np.ndarray
 ) -> None:
-    """`GoalMemory.forward`."""
     goal, performance = navigation.goal, ZERO
     for axis in range(3):
         goal.drive[axis] = dot(features, navigation.goal_weight[axis])
@@ -152,11 +154,12 @@ def _associate(
         two_factor_rule(navigation.goal_weight[axis], features, navigation.goal_step_size * change)
 
 
+@stands_in_for(GoalMemory)
 @kernel
 def _look_up(
     navigation: Navigation, cue: int, cue_gain: Any, rewarded: bool, learning: bool
 ) -> None:
-    """`GoalMemory._look_up`. Every row but the cue's has the same share, `others`."""
+    """Every row but the cue's has the same share, `others`."""
     table, goal = navigation.goal_weight, navigation.goal.potential
     others = math.exp(-cue_gain * cue_gain * table[2, cue - 1]) if cue else 1.0
     for axis in range(3):
@@ -179,6 +182,7 @@ def forget(navigation: Navigation, cue: int) -> None:
             navigation.goal_weight[axis, cue - 1] = 0
 
 
+@stands_in_for(OneShotAgent, Navigate)
 @kernel
 def step_navigation(
     navigation: Navigation,
@@ -190,7 +194,7 @@ def step_navigation(
     noise: np.ndarray,
     drive: np.ndarray,
 ) -> None:
-    """`OneShotAgent._act`, up to the actor's drive, which comes in as h·W."""
+    """From the coordinates to the actor's drive, which comes in as h·W."""
     _step_coordinates(navigation, inputs.rates, trial, learning)
     if navigation.association == TABLE:
         _look_up(navigation, cue, inputs.cue_gain, trial.reward > 0, learning)

@@ -17,17 +17,17 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import nn
 
-from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.hidden import WEIGHT_GRID, FeedforwardLayer
+from torchtdhl.circuit.hidden import WEIGHT_GRID, CopyLayer, FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import ACTIVATIONS
 from torchtdhl.engines.fused.bounds import DriveBounds, has_bounds
+from torchtdhl.engines.fused.compile import stands_in_for
 from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import STRIP, TILE, Features, aligned_zeros, padded, tiled
+from torchtdhl.engines.known_activation import KnownActivation, known_activation
 from torchtdhl.settings.schema import Settings
 
 # These pass a drive above their threshold unchanged.
@@ -124,27 +124,25 @@ class Planner:
         settings: Settings,
         senses: Senses,
         weight: np.ndarray,
-        activation: nn.Module,
+        activation: KnownActivation | None,
         alive: np.ndarray,
         shortcuts: Shortcuts = Shortcuts.LINEAR,
     ) -> None:
         self._settings, self._senses = settings, senses
         self._weight = weight
         # Nothing is assumed of a user's activation, whose own kernel stands in for this one.
-        built_in = type(activation) is Activation
-        self._activation = known = (
-            activation if type(activation) is Activation else Activation("tanh")
-        )
+        self._activation = known = activation or KnownActivation("tanh")
         self._alive, self._shortcuts = alive.astype(bool), shortcuts
         self._plans: dict[frozenset[int], Plan] = {}
         # A reservoir's units have a memory, so none can be dropped or collapsed.
-        feedforward = built_in and not settings.recurrent
+        feedforward = activation is not None and not settings.recurrent
         self._collapses = feedforward and shortcuts == Shortcuts.LINEAR
         self.all_linear = known.name == "linear" and self._collapses
         self._has_floor = known.name == "phi_b" and known.threshold != 0 and self._collapses
         self._by_cue = known.name in _RECTIFIERS and has_bounds(senses) and feedforward
 
     @classmethod
+    @stands_in_for(CopyLayer)
     def of(
         cls,
         settings: Settings,
@@ -160,8 +158,7 @@ class Planner:
             weight = hidden.weight[slot].numpy() * hidden.gain
         else:
             weight = hidden(torch.eye(settings.inputs)).numpy()
-        activation = getattr(hidden, "activation", Activation("linear"))
-        return cls(settings, senses, weight, activation, alive, shortcuts)
+        return cls(settings, senses, weight, known_activation(hidden), alive, shortcuts)
 
     def plan(self, *cues: int) -> Plan:
         """For trials with these cues. Only an all-linear layer takes several."""

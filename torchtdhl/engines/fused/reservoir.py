@@ -8,7 +8,7 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.activations import TANH, activate
 from torchtdhl.engines.fused.cells import ZERO, Neurons, integrate, neurons_of
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.engines.fused.layers import (
     Features,
     aligned_zeros,
@@ -31,7 +31,7 @@ class Recurrence(NamedTuple):
 def recurrence_of(agent: Agent, slot: int) -> Recurrence:
     if not isinstance(agent.hidden, Reservoir):
         return Recurrence(neurons_of(None, 0, slot), ZERO, *aligned_zeros(3, 0))
-    neurons = neurons_of(agent.hidden.membrane, sum(agent.noise_sizes[:3]), slot)
+    neurons = neurons_of(agent.hidden.membrane, agent.first_noise_column("reservoir"), slot)
     arrays = aligned_zeros(3, padded(neurons.units))
     arrays[0, : neurons.units] = agent.hidden_alive[slot].numpy()
     return Recurrence(neurons, np.float32(agent.hidden.gain), *arrays)
@@ -56,6 +56,7 @@ def send(reservoir: Recurrence, layer: Features) -> None:
     _emit(reservoir, layer, np.bool_(True), reservoir.outgoing)
 
 
+@stands_in_for(Reservoir)
 @kernel
 def step_reservoir(
     reservoir: Recurrence,
@@ -65,7 +66,6 @@ def step_reservoir(
     noise: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`Reservoir.forward`."""
     neurons = reservoir.neurons
     drive_nonlinear_units(layer, inputs, rows, neurons.drive)
     for unit in range(neurons.units):

@@ -44,7 +44,7 @@ class AgentRunner:
             for part, module in parts_to_compile(agent).items()
         }
         # The goal memory's kernel is written for whole units.
-        most = Shortcuts.SILENT_ROWS if settings.model == "one_shot" else Shortcuts.LINEAR
+        most = Shortcuts.SILENT_ROWS if settings.anatomy.has_goal_memory else Shortcuts.LINEAR
         self._shortcuts = min([most, *(binding.shortcuts for binding in self._bindings.values())])
 
     def run(self) -> Iterator[FinishedTrial | None]:
@@ -54,7 +54,7 @@ class AgentRunner:
             if learner.enter_stage(self.settings, agent, self._slot):
                 self._world = surroundings_of(learner.trial.settings)
                 self._heads = actor_critic_of(agent, self._slot)
-                self._inputs = inputs_of(agent.senses, sum(agent.noise_sizes[:2]), self._slot)
+                self._inputs = inputs_of(agent.senses, agent.first_noise_column("bump"), self._slot)
                 self._planner = Planner.of(self.settings, agent, self._slot, self._shortcuts)
                 self.reservoir = recurrence_of(agent, self._slot)
             trials = [learner.trial]
@@ -73,11 +73,13 @@ class AgentRunner:
             yield None
 
     def _step_size(self, pathway: str, learning: bool) -> np.float32:
-        rule, plasticity = (
-            getattr(self._agent, f"{pathway}_{suffix}") for suffix in ("rule", "plasticity")
-        )
-        size = 1 if f"{pathway}_rule" in self._bindings else rule.step_size
-        return np.float32(size * learning * float(plasticity[self._slot]))
+        rule = getattr(self._agent, f"{pathway}_rule")
+        if rule is None or not learning:
+            return np.float32(0)
+        plasticity = float(getattr(self._agent, f"{pathway}_plasticity")[self._slot])
+        if f"{pathway}_rule" in self._bindings:
+            return np.float32(plasticity)
+        return np.float32(rule.step_size * plasticity)
 
     def _generated(self, part: str, units: np.ndarray) -> Generated:
         return self._bindings[part].load(units) if part in self._bindings else BUILT_IN
@@ -87,7 +89,9 @@ class AgentRunner:
     ) -> Generator[None, None, list[np.ndarray] | None]:
         """Returns the steps of each trial, or None if the agent diverged."""
         plan, record = self._planner.plan(*(trial.cue for trial in trials)), self._learner.record
-        actor, critic = self._weights["actor.weight"], self._weights["critic.weight"][:, None]
+        actor = self._weights["actor.weight"]
+        # Without a critic, the kernel is given weights that it never reads.
+        critic = self._weights.get("critic.weight", aligned_zeros(len(actor)))[:, None]
         actor_rows, critic_rows = plan.gather(actor), plan.gather(critic)
         actor_before, critic_before = plan.collapsed(actor_rows), plan.collapsed(critic_rows)
         learning = not trials[0].probe or self.settings.probe_plasticity
@@ -99,6 +103,8 @@ class AgentRunner:
             aligned_zeros(2, plan.size),
             self._generated("actor_rule", plan.units),
             self._generated("critic_rule", plan.units),
+            self._generated("third_factor", plan.units[:0]),
+            learning,
         )
         activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
         layer = plan.layer._replace(generated_activation=activation)

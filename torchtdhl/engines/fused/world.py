@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchtdhl.engines.fused.compile import kernel
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.settings.geometry import discs, wall_segments
 from torchtdhl.settings.schema import Settings
-from torchtdhl.world.arena import limits
+from torchtdhl.world.arena import Arena, limits
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.reward import reward_course
+from torchtdhl.world.world import World
 
 # One agent's row of `World`, and how far the loop has come.
 TRIAL_STATE = np.dtype(
@@ -145,9 +146,9 @@ def _blocks(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any, whole: bo
     return False
 
 
+@stands_in_for(Arena)
 @kernel
 def move(world: Surroundings, x: Any, y: Any, move_x: Any, move_y: Any) -> Any:
-    """`Arena.forward`."""
     length: Any = math.sqrt(move_x * move_x + move_y * move_y)
     if length > world.longest_move:
         shrink = world.longest_move / length
@@ -192,9 +193,9 @@ def just_carried(trial: Any) -> bool:
     return trial.reached < 0 and trial.reward_steps == 1
 
 
+@stands_in_for(World)
 @kernel
 def step_world(world: Surroundings, trial: Any, move_x: Any, move_y: Any) -> None:
-    """`World.forward`."""
     if not trial.running:
         return
     trial.steps += 1

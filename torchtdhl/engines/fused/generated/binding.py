@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.rules import is_built_in
+from torchtdhl.edits.link import is_papers_rule
 from torchtdhl.engines.fused.generated.generate import (
     ARRAYS,
     BY_ACTION,
@@ -21,23 +20,29 @@ from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, S
 from torchtdhl.engines.fused.generated.trace import AGENT, trace
 from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
 from torchtdhl.engines.fused.plan import from_strips, to_strips
+from torchtdhl.engines.known_activation import known_activation
 
 
 def parts_to_compile(agent: Agent) -> dict[str, nn.Module]:
-    """Those that the engine has no kernel for."""
-    parts = {name: getattr(agent, name) for name in ("actor_rule", "critic_rule")}
-    parts = {name: rule for name, rule in parts.items() if not is_built_in(rule)}
-    activation = getattr(agent.hidden, "activation", None)
-    if activation is not None and type(activation) is not Activation:
-        parts["activation"] = activation
+    """Those that the engine has no kernel for, as they are a user's own or edited."""
+    parts = {}
+    if not is_papers_rule(agent.actor_rule):
+        parts["actor_rule"] = agent.actor_rule
+    if agent.critic_rule is not None and not is_papers_rule(agent.critic_rule):
+        parts["critic_rule"] = agent.critic_rule
+    if known_activation(agent.hidden) is None:
+        parts["activation"] = agent.hidden.get_submodule("activation")
+    if agent.third_factor is not None:
+        parts["third_factor"] = agent.third_factor
     return parts
 
 
 class Binding:
     def __init__(self, part: str, module: nn.Module, agent: Agent, slot: int) -> None:
         agents, units, self._actions = agent.actor.weight.shape
-        self.graph: Graph = trace(part, module, agents, units, self._actions)
-        self.shortcuts = Shortcuts.LINEAR if part == "activation" else self.graph.shortcuts()
+        has_critic = agent.critic is not None
+        self.graph: Graph = trace(part, module, agents, units, self._actions, has_critic)
+        self.shortcuts = self.graph.shortcuts() if part.endswith("_rule") else Shortcuts.LINEAR
         self._module, self._slot, self._slots = module, slot, slots_of(self.graph)
         self._address = address_of(self.graph)
 

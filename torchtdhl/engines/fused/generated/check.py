@@ -1,4 +1,4 @@
-"""Decide whether an agent's own modules compile, by trying the generated code beside them."""
+"""Decide whether a user's or an edited module compiles, by trying the generated code beside it."""
 
 import copy
 
@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl.assembly.attributes import changed_state, python_state
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.circuit.identity import changed_state, python_state
-from torchtdhl.circuit.rules import apply_rule
+from torchtdhl.circuit.gating import apply_rule, find_third_factor
+from torchtdhl.edits.link import class_label
 from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
 from torchtdhl.engines.fused.generated.graph import UncompilableError
 from torchtdhl.engines.fused.generated.trace import arguments_of
@@ -32,7 +33,7 @@ _MOST_WRONG = 1e-3
 
 def why_not_compiled(agent: Agent) -> str | None:
     for part, module in parts_to_compile(agent).items():
-        lead = f"your {part}, {type(module).__name__},"
+        lead = f"your {part}, {class_label(type(module))},"
         try:
             with GlobalDraws(0):
                 _compare(part, module, agent)
@@ -57,16 +58,21 @@ def _compare(part: str, module: nn.Module, agent: Agent) -> None:
             if name in ("pre", "post"):
                 values.relu_()
         # From tiny weights, a tiny change is not lost in rounding.
-        subject = next(iter(arguments.values())).mul_(
-            1 if share < 1 or part == "activation" else 1e-5
-        )
+        subject = next(iter(arguments.values()))
+        if share == 1 and "weight" in arguments:
+            subject.mul_(1e-5)
+        plasticity = torch.full((agents,), share)
         start = subject[-1].clone()
         found = _run(generated, arguments, share, units)
         if part == "activation":
             _require_close(found, theirs(subject)[-1], torch.zeros(units))
+        elif part == "third_factor":
+            td_error = None if agent.critic is None else arguments["td_error"]
+            expected = find_third_factor(theirs, plasticity, subject, td_error)
+            _require_close(found, expected[-1:], torch.zeros(1))
         else:
             weight, *rates, td_error = arguments.values()
-            apply_rule(theirs, torch.full((agents,), share), td_error, weight, *rates)
+            apply_rule(theirs, plasticity, td_error, weight, *rates)
             _require_close(found, weight[-1], start)
         if change := changed_state(before, theirs):
             raise UncompilableError(f"has Python state: {change.removesuffix('.')}")
@@ -82,7 +88,10 @@ def _run(generated: tuple, arguments: dict[str, Tensor], share: float, units: in
         return wide
 
     none, size = torch.zeros(1, 1), padded(units)
-    subject = last_agents(next(iter(arguments.values())), size)
+    given = next(iter(arguments.values()))
+    # A third factor has one number for each agent.
+    given = given[:, None] if given.dim() == 1 else given
+    subject = last_agents(given, size)
     pre, post = (arguments.get(name, none) for name in ("pre", "post"))
     columns = padded(post.shape[1], STRIP)
     working = to_strips(subject) if subject.ndim == 2 else subject
@@ -97,7 +106,7 @@ def _run(generated: tuple, arguments: dict[str, Tensor], share: float, units: in
         np.float32(share),
     )
     result = from_strips(working, post.shape[1]) if subject.ndim == 2 else working
-    return torch.from_numpy(result[:units])
+    return torch.from_numpy(result[: given.shape[1]])
 
 
 def _require_close(found: Tensor, expected: Tensor, start: Tensor) -> None:

@@ -83,7 +83,7 @@ class _Writer:
             value, subject = self._name(result, first), node is self._graph.subject
             if node.role == "state":
                 value = f"flushed({value})"
-            elif self._is_rule:
+            elif self._is_rule or node.role == "plastic":
                 value = f"blend({self._name(node, first)}, {value}, share)"
             if subject and level == BY_UNIT:
                 value = f"choose(load(by_unit, unit, {width}), {value}, 0.0)"
@@ -133,7 +133,11 @@ def _indented(depth: int, *blocks: Iterator[str]) -> Iterator[str]:
 
 def source_of(graph: Graph) -> str:
     writer = _Writer(graph)
-    loop = writer.over_synapses() if ACTION in graph.subject.varies else writer.over_units()
+    loop: Iterator[str] = iter([])
+    if graph.subject.varies == BY_SYNAPSE:
+        loop = writer.over_synapses()
+    elif graph.subject.varies == BY_UNIT:
+        loop = writer.over_units()
     opening = iter(["share = load(numbers, 1, 1)"])
     return "\n".join(_indented(1, opening, writer.compute(SCALAR, 1), loop, writer.keep(SCALAR, 1)))
 
@@ -146,11 +150,11 @@ def address_of(graph: Graph) -> int:
 
 @cache
 def _compiled(body: str) -> Any:
-    name = f"own_{hashlib.sha256(body.encode()).hexdigest()[:32]}"
+    name = f"generated_{hashlib.sha256(body.encode()).hexdigest()[:32]}"
     namespace = {**vars(lanes), **vars(operations), "__name__": __name__}
     exec(f"def {name}({', '.join(_POINTERS)}, units, strips):\n{body}", namespace)
     arguments = (*[types.CPointer(types.float32)] * len(_POINTERS), types.intp, types.intp)
     function = CFunc(namespace[name], (arguments, types.void), {}, dict(OPTIONS))
-    function._cache = KernelCache(name)
+    function._cache = KernelCache(name, namespace[name])
     function.compile()
     return function

@@ -30,6 +30,7 @@ AGENT = "agent"
 _TESTS = ("lt", "le", "gt", "ge", "eq", "ne")
 _ARGUMENTS: dict[str, dict[str, tuple[str, ...]]] = {
     "activation": {"drive": (UNIT,)},
+    "third_factor": {"reward": (), "td_error": ()},
     "critic_rule": {"weight": (UNIT,), "pre": (UNIT,), "td_error": ()},
     "actor_rule": {"weight": (UNIT, ACTION), "pre": (UNIT,), "post": (ACTION,), "td_error": ()},
 }
@@ -182,9 +183,12 @@ def arguments_of(part: str, agents: int, units: int, actions: int) -> dict[str, 
 
 
 @torch.no_grad()
-def trace(part: str, module: nn.Module, agents: int, units: int, actions: int) -> Graph:
+def trace(
+    part: str, module: nn.Module, agents: int, units: int, actions: int, has_critic: bool = True
+) -> Graph:
     module, arguments = copy.deepcopy(module), arguments_of(part, agents, units, actions)
-    tracer = _Tracer({UNIT: units} | ({ACTION: actions} if part == "actor_rule" else {}))
+    sizes = {UNIT: units, ACTION: actions}
+    tracer = _Tracer({axis: sizes[axis] for axes in _ARGUMENTS[part].values() for axis in axes})
     given = {}
     for name, axes in _ARGUMENTS[part].items():
         given[name] = Node("argument", varies=frozenset(axes), name=name)
@@ -200,12 +204,15 @@ def trace(part: str, module: nn.Module, agents: int, units: int, actions: int) -
             unfit = error
             tracer.hold(values, (None,) * values.dim(), 0.0)
     with tracer:
-        result = module(*arguments.values())
+        if part == "third_factor" and not has_critic:
+            result = module(arguments["reward"], None)
+        else:
+            result = module(*arguments.values())
     if unfit:
         raise unfit
 
     (name, subject), *others = given.items()
-    outcome = result if part == "activation" else arguments[name]
+    outcome = arguments[name] if name == "weight" else result
     if outcome.shape != arguments[name].shape:
         raise UncompilableError("changes the number of units")
     updates = {subject: tracer.read(outcome)[0]}

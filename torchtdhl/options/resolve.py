@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.checks import check_settings
+from torchtdhl.models.declarations import given_values, shared_defaults
+from torchtdhl.options.catalogue import find_model, settings_from, unmet_need
+from torchtdhl.options.checks import check_settings
 from torchtdhl.settings.files import read_toml
-from torchtdhl.settings.presets import TASK_FILES, dependent_defaults
 from torchtdhl.settings.rate_maps import found_beside
 from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.task import Arena, Stage
-from torchtdhl.settings.validation import shown, suggestion, validated
+from torchtdhl.settings.task import TASK_FILES, Arena, Stage
+from torchtdhl.settings.validation import shown, suggestion, with_changes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The table in which a run's config.toml describes the run itself.
 PROVENANCE = "provenance"
+# The table in which it says what a user's model has, as the model's code is not stored.
+USER_MODEL = "user_model"
 
 
 def read_options(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -25,6 +28,7 @@ def read_options(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path).expanduser()
     options = read_toml(path)
     check_format(options.pop(PROVENANCE, {}), path)
+    options.pop(USER_MODEL, None)
     return with_task_beside(options, path)
 
 
@@ -69,14 +73,23 @@ def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = 
     label = Path(config or "").stem
     if options.get("task") is not None and "stages" in from_file:
         _check_same_task(options["task"], from_file.get("task", label), config)
-    given = _with_task(merged(from_file, options), label if "stages" in from_file else "custom")
-    settings = validated(given)
-    stages, arena = _resolved_stages(settings, given["stages"]), _sized(settings.arena, given)
-    settings = replace(settings, stages=stages, arena=arena, sessions=None, probes=None)
-    defaults = {
-        name: value for name, value in dependent_defaults(settings).items() if name not in given
+    model = find_model(merged({"model": SETTINGS["model"].default}, from_file, options)["model"])
+    given = _with_task(
+        merged(from_file, given_values(model), options),
+        label if "stages" in from_file else "custom",
+    )
+    # A task file may name the model.
+    model = find_model(given.get("model", model))
+    settings = settings_from(given)
+    resolved_task = {
+        "stages": _resolved_stages(settings, given["stages"]),
+        "arena": _sized(settings.arena, given),
+        "rate_maps": settings.rate_maps,
+        "sessions": None,
+        "probes": None,
     }
-    settings = validated({**vars(settings), **defaults})
+    defaults = model.defaults(with_changes(settings, resolved_task)) | shared_defaults(type(model))
+    settings = settings_from(merged(defaults, given) | resolved_task)
     _check_scopes(settings, given)
     if settings.expansion_ratio is not None:
         if "hidden_units" in given:
@@ -116,7 +129,7 @@ def _with_task(options: dict[str, Any], label: str, depth: int = 0) -> dict[str,
         path = _built_in(task) if task else None
         return merged({"task": label}, read_toml(path) if path else {}, options)
     if not isinstance(task, str | os.PathLike):
-        validated(options)
+        settings_from(options)
         raise InputError(f"No task is given. Name one of {', '.join(TASK_FILES)}, or a task file.")
     path = _built_in(os.fspath(task)) or Path(task).expanduser()
     if not _is_task_file(path):
@@ -188,8 +201,8 @@ def _check_sessions(stage: str, key: str, listed: tuple[int, ...], sessions: int
 
 def _check_scopes(settings: Settings, given: Mapping[str, Any]) -> None:
     for name, value in given.items():
-        scope = SETTINGS[name].metadata["scope"]
-        if not scope.holds(settings) and value != "auto":
+        need = unmet_need(settings, name)
+        if need is not None and value != "auto":
             raise InputError(
-                f"{name} = {shown(value)} does not apply to this run: it needs {scope.needs}."
+                f"{name} = {shown(value)} does not apply to this run: it needs {need}."
             )

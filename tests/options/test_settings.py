@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtdhl import InputError
-from torchtdhl.settings.presets import TASK_FILES
-from torchtdhl.settings.resolve import resolve
+from torchtdhl.options.catalogue import as_options
+from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import SETTINGS
-from torchtdhl.settings.validation import as_options
+from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.storage.config import stored_settings
 
 MODELS = ["control", "classic", "expanded", "linear", "nonlinear", "reservoir", "a2c"]

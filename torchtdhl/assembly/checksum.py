@@ -34,7 +34,8 @@ class FixedWeights:
 
     @classmethod
     def of(cls, agent: Agent) -> "FixedWeights":
-        modules = (agent.hidden, agent.actor_rule, agent.critic_rule, agent.hidden_rule)
+        rules = (agent.actor_rule, agent.critic_rule, agent.hidden_rule)
+        modules = (agent.hidden, *rules, agent.third_factor)
         return cls(*(module for module in modules if module is not None))
 
     def checksum(self, slot: int) -> str:

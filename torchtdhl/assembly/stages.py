@@ -18,18 +18,23 @@ from torchtdhl.settings.values import Pathway
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
-    in_stage, built_with = settings.in_stage(stage), settings.rule_learning_rate
-    # With no η anywhere, a user's rule may still have a rate of its own.
-    share = (
-        in_stage.learning_rate / built_with if built_with else stage.settings.learning_rate is None
-    )
-    # At β = 1 the actor's weights have no effect.
-    frozen = {*stage.freeze, *["actor"] * (getattr(module, "navigation_share", 0) == 1)}
     for pathway in get_args(Pathway):
-        if (plasticity := getattr(module, f"{pathway}_plasticity", None)) is not None:
-            plasticity[slot] = share * (pathway not in frozen)
-    module.actor.membrane.set_noise(slot, in_stage.actor_noise)
-    module.td_error._set_time_constant(slot, in_stage.td_time_constant)
+        plasticity = getattr(module, f"{pathway}_plasticity", None)
+        if plasticity is not None:
+            plasticity[slot] = 0 if pathway in stage.freeze else _share_of_change(settings, stage)
+    if not module.reads_actor_weights:
+        module.actor_plasticity[slot] = 0
+    module.actor.membrane.set_noise(slot, stage.settings.actor_noise)
+    if module.td_error is not None:
+        module.td_error.set_time_constant(slot, stage.settings.td_time_constant)
+
+
+def _share_of_change(settings: Settings, stage: Stage) -> float:
+    """How much of the change that a rule asks for is made in this stage."""
+    if settings.rule_learning_rate:
+        return settings.in_stage(stage).learning_rate / settings.rule_learning_rate
+    # With no η anywhere, a user's rule may still have a rate of its own.
+    return 1.0 if stage.settings.learning_rate is None else 0.0
 
 
 def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:
@@ -48,7 +53,7 @@ def lesion(
     order = np.arange(cells.units)
     if (remapped_in := _latest_remap(settings, stage)) is not None:
         generator(seed, agent, "remap", remapped_in).shuffle(order)
-    cells._remap(slot, torch.from_numpy(order).to(cells.alive.device))
+    cells.remap(slot, torch.from_numpy(order).to(cells.alive.device))
 
 
 def _silence(alive: Tensor, share: float, seed: int, agent: int, group: str) -> None:

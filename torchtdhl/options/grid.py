@@ -4,14 +4,17 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchtdhl.errors import InputError
-from torchtdhl.settings.resolve import merged, resolve, with_task_beside
-from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.validation import as_options, shown, suggestion
+from torchtdhl.models.declarations import declared_settings, given_values
+from torchtdhl.models.model import Model, Parts
+from torchtdhl.options.catalogue import ALL_SETTINGS, as_options
+from torchtdhl.options.resolve import merged, resolve, with_task_beside
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.validation import shown, suggestion
 from torchtdhl.text import for_file_name
 
 MAX_CONDITIONS = 2000
@@ -24,53 +27,71 @@ class Condition:
     name: str
     swept: dict[str, Any]
     settings: Settings
+    parts: Parts = field(default_factory=dict)
+    # A stored condition has this in place of `parts`, to know them by when they are passed again.
+    identity: dict[str, Any] = field(default_factory=dict)
 
 
 def expand(description: Mapping[str, Any], source: Path | None = None) -> list[Condition]:
     """Every listed condition at every point of the grid, all of them checked."""
     common = dict(description)
     grid, listed = common.pop("grid", {}), common.pop("conditions", [{}])
-    for name in common.keys() - SETTINGS.keys():
-        hint = suggestion(name, [*SETTINGS, "grid", "conditions"])
-        raise InputError(f"Unknown setting {shown(name)}. {hint}")
     if not isinstance(grid, Mapping):
         raise InputError(f"grid = {shown(grid)}: should be a table of lists.")
     if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
         raise InputError(f"conditions = {shown(listed)}: should be a list of tables.")
+    axes = {name: _axis(name, values) for name, values in _dotted(grid)}
+    varied_models = [*(condition.get("model") for condition in listed), *axes.get("model", [])]
+    _check_names(common, [common.get("model"), *varied_models])
     if not listed or not (grid or any(listed)):
         raise InputError("A sweep needs a [grid] of values, or a list of [[conditions]].")
-    axes = {name: _axis(name, values) for name, values in _dotted(grid)}
     if (count := len(listed) * math.prod(map(len, axes.values()))) > MAX_CONDITIONS:
         raise InputError(f"The sweep has {count:,} conditions: the limit is {MAX_CONDITIONS:,}.")
-    listed_names = [
-        name for condition in listed for name, _ in _dotted(condition) if name != "name"
-    ]
+    listed_names = [name for table in listed for name, _ in _dotted(table) if name != "name"]
     if clash := axes.keys() & set(listed_names):
         raise InputError(f"{min(clash)} is set both in the grid and in a condition.")
+    swept_names = [*listed_names, *axes]
+    for model in varied_models:
+        swept_names += _values_in(model)
 
     conditions: dict[Settings, Condition] = {}
-    for number, (condition, *point) in enumerate(
-        itertools.product(listed, *axes.values()), start=1
-    ):
-        changes = dict(_dotted(condition)) | dict(zip(axes, point, strict=True))
+    for number, (table, *point) in enumerate(itertools.product(listed, *axes.values()), start=1):
+        changes = dict(_dotted(table)) | dict(zip(axes, point, strict=True))
         title = changes.pop("name", None)
-        options = merged(
-            common, *({n: v} if "." not in n else _nested(n, v) for n, v in changes.items())
-        )
+        changes = _values_in(changes.get("model")) | changes
+        options = merged(common, *(_nested(name, value) for name, value in changes.items()))
         try:
             settings = resolve(with_task_beside(options, source) if source else options)
         except InputError as error:
             raise InputError(f"Condition {number}, {shown(changes)}: {error}") from None
         if settings in conditions:
             raise InputError(f"Condition {number} is the same as {conditions[settings].name}.")
-        swept = _swept_values(settings, [*listed_names, *axes], options)
+        swept = _swept_values(settings, swept_names, options)
         if "rate_maps" in swept and isinstance(options["rate_maps"], str):
             swept["rate_maps"] = options["rate_maps"]
-        named = list(axes) if title is not None else changes
-        words = [str(title)] * (title is not None) + [f"{n}={swept.get(n)}" for n in named]
-        name = f"{number:03d}-{for_file_name(' '.join(words) or 'default', 80)}"
-        conditions[settings] = Condition(name, swept, settings)
+        if title is None:
+            words = [f"{name}={swept.get(name)}" for name in changes]
+        else:
+            words = [str(title), *(f"{name}={swept.get(name)}" for name in axes)]
+        folder_name = f"{number:03d}-{for_file_name(' '.join(words) or 'default', 80)}"
+        parts = {"model": options["model"]} if settings.has_user_model else {}
+        conditions[settings] = Condition(folder_name, swept, settings, parts)
     return list(conditions.values())
+
+
+def _check_names(common: Mapping[str, Any], models: list[Any]) -> None:
+    known = [*ALL_SETTINGS, "grid", "conditions"]
+    for model in models:
+        if isinstance(model, Model):
+            known += declared_settings(type(model))
+    for name in common:
+        if name not in known:
+            raise InputError(f"Unknown setting {shown(name)}. {suggestion(name, known)}")
+
+
+def _values_in(model: Any) -> dict[str, Any]:
+    """`MyModel(gain=2)` in a condition varies `gain` too."""
+    return given_values(model) if isinstance(model, Model) else {}
 
 
 def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -83,8 +104,8 @@ def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _nested(dotted: str, value: Any) -> dict[str, Any]:
-    table, _, key = dotted.partition(".")
-    return {table: {key: value}}
+    table, dot, key = dotted.partition(".")
+    return {table: {key: value}} if dot else {dotted: value}
 
 
 def _axis(name: str, values: Any) -> Any:

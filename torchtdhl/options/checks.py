@@ -4,8 +4,9 @@ import re
 from collections import Counter
 
 from torchtdhl.errors import InputError
+from torchtdhl.options.catalogue import unmet_need
 from torchtdhl.settings.geometry import check_places, check_shape
-from torchtdhl.settings.schema import SETTINGS, SIZED, Settings
+from torchtdhl.settings.schema import HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage
 
 MAX_HIDDEN_UNITS = 1_000_000
@@ -95,8 +96,10 @@ def check_execution(settings: Settings) -> None:
     if settings.device.startswith("cuda"):
         if settings.engine == "fused":
             raise InputError(f"engine = 'fused' runs on the CPU, not on device {settings.device}.")
-        if settings.model == "a2c":
-            raise InputError(f"model = 'a2c' runs on the CPU, not on device {settings.device}.")
+        if settings.anatomy.learns_by_gradient:
+            raise InputError(
+                f"model = {settings.model!r} runs on the CPU, not on device {settings.device}."
+            )
 
 
 def _check_stage(settings: Settings, stage: Stage) -> None:
@@ -104,8 +107,8 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
     _check_times(settings)
     _check_world(settings, stage)
     for name in stage.settings.given:
-        if not (scope := SETTINGS[name].metadata["scope"]).holds(settings):
-            raise InputError(f"{name} does not apply to this run: it needs {scope.needs}.")
+        if need := unmet_need(settings, name):
+            raise InputError(f"{name} does not apply to this run: it needs {need}.")
     if (highest := max(stage.cues)) > settings.cue_cells:
         raise InputError(f"cue {highest} needs more than {settings.cue_cells} cue_cells.")
     if stage.goals and not any(goal.scored for goal in stage.goals):
@@ -114,13 +117,16 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
         raise InputError("guide needs a goal to lead to.")
     if stage.silence.bump and not settings.bump:
         raise InputError("silence.bump does not apply, as this run has no bump.")
-    if stage.silence.hidden and not SIZED.holds(settings):
-        raise InputError(f"silence.hidden needs {SIZED.needs}, not {settings.model}.")
-    for name in {"coordinates", "goal_memory"}.intersection(stage.freeze):
-        if settings.model != "one_shot":
-            raise InputError(f"freeze = {name!r} needs model one_shot, not {settings.model}.")
-    if stage.freeze and settings.model == "a2c":
-        raise InputError("freeze does not apply to model a2c, which has one loss.")
+    if stage.silence.hidden and not HIDDEN_LAYER.holds(settings):
+        raise InputError(f"silence.hidden needs {HIDDEN_LAYER.needs}, not {settings.model}.")
+    if stage.freeze and settings.anatomy.learns_by_gradient:
+        raise InputError(f"freeze does not apply to model {settings.model}, which has one loss.")
+    for pathway in stage.freeze:
+        if pathway not in settings.anatomy.pathways:
+            raise InputError(
+                f"freeze = {pathway!r} does not apply to model {settings.model}, which has no "
+                f"{pathway.replace('_', ' ')}."
+            )
 
 
 def _check_world(settings: Settings, stage: Stage) -> None:

@@ -1,0 +1,54 @@
+"""A user's modules, and how a copy of each is fitted to a population."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from torchtdhl.population import ROLES, BuildContext, Population, buffers_by_role
+from torchtdhl.randomness import stream_key
+from torchtdhl.torch_state import GlobalDraws, host_dtype
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
+    """A built copy. The user's instance is never changed."""
+
+    def copy_and_build(context: BuildContext) -> nn.Module:
+        module = copy.deepcopy(template).cpu()
+        if host_dtype() != torch.float32:
+            module.float()
+        for part in list(module.modules()):
+            if callable(build := getattr(part, "build", None)):
+                build(context)
+        return module.eval().requires_grad_(False)
+
+    return built_with_seeded_draws(copy_and_build, context, "own build")
+
+
+def built_with_seeded_draws(
+    build: Callable[[BuildContext], Module], context: BuildContext, purpose: str
+) -> Module:
+    """If `build` uses a global generator, each agent gets its draws whoever is in the batch."""
+    seed = context.population.seed
+    shared_draws = GlobalDraws(stream_key(seed, None, purpose))
+    with shared_draws:
+        module = build(context)
+    if not shared_draws.used:
+        return module
+
+    def build_alone(agent: int | None) -> Module:
+        with GlobalDraws(stream_key(seed, agent, purpose)):
+            return build(replace(context, population=Population(seed, (agent or 0,))))
+
+    module = build_alone(None)
+    by_agent = [buffers_by_role(build_alone(agent), *ROLES) for agent in context.population.agents]
+    for name in by_agent[0]:
+        path, _, buffer_name = name.rpartition(".")
+        rows = torch.cat([buffers[name] for buffers in by_agent])
+        setattr(module.get_submodule(path), buffer_name, rows)
+    return module

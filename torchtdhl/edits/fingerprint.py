@@ -1,0 +1,127 @@
+"""A digest of a class as it is in memory: its methods, and the helpers and constants they use.
+
+It is taken from the live objects, so a method that a script has replaced counts as an edit does.
+"""
+
+import sys
+from collections.abc import Mapping
+from functools import cached_property, partial
+from types import FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from torchtdhl.assembly.attributes import described
+from torchtdhl.edits.digests import bytecode_digest, digest_of, source_digest
+from torchtdhl.edits.sources import is_tracked
+
+# Code in these is known by its name alone. That includes the package's untracked parts, which
+# the modules and the kernels share.
+_LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "scipy", "pydantic", "torchtdhl"}
+
+
+class _Blank(NamedTuple):
+    pass
+
+
+def fingerprint(code: Any) -> str:
+    """Of a class, a function, or a list of functions."""
+    describer = _Describer()
+    if isinstance(code, type):
+        return digest_of(describer.describe_class(code))
+    return digest_of(describer.describe(code))
+
+
+def is_library(module_name: str) -> bool:
+    return module_name.partition(".")[0] in _LIBRARIES and not is_tracked(module_name)
+
+
+class _Describer:
+    def __init__(self) -> None:
+        self._seen: set[int] = set()
+
+    def describe(self, value: Any) -> str:
+        if isinstance(value, FunctionType):
+            return self._describe_function(value)
+        if isinstance(value, type):
+            # A module is checked on its own, in the agents that have one.
+            if issubclass(value, nn.Module) or is_library(value.__module__):
+                return value.__name__
+            return self.describe_class(value)
+        if isinstance(value, property):
+            return self.describe([value.fget, value.fset])
+        if isinstance(value, cached_property):
+            return self.describe(value.func)
+        if isinstance(value, partial):
+            return self.describe([value.func, value.args, value.keywords])
+        if isinstance(value, staticmethod | classmethod | MethodType):
+            return self.describe(value.__func__)
+        if isinstance(value, ModuleType):
+            return value.__name__
+        if isinstance(value, list | tuple | Mapping) and self._is_new(value):
+            items = value.items() if isinstance(value, Mapping) else enumerate(value)
+            text = ", ".join(f"{described(key)}: {self.describe(item)}" for key, item in items)
+            self._seen.remove(id(value))
+            return f"[{text}]"
+        if type(value).__module__ == "torch":
+            # Such as a dtype, which `described` does not tell from another.
+            return f"{described(value)} {getattr(value, 'dtype', value)}"
+        return described(value)
+
+    def describe_class(self, kind: type) -> str:
+        if not self._is_new(kind):
+            return kind.__name__
+        bases = []
+        for base in kind.__mro__:
+            members = {} if is_library(base.__module__) else _members(base)
+            bases.append(f"{base.__name__}{self.describe(members)}")
+        return " ".join(bases)
+
+    def _describe_function(self, function: FunctionType) -> str:
+        wrapped = getattr(function, "__wrapped__", None)
+        if is_library(function.__globals__.get("__name__", "")):
+            if isinstance(wrapped, FunctionType):
+                return f"decorated({self.describe(wrapped)})"
+            return function.__name__
+        if not self._is_new(function):
+            return function.__name__
+        code, captured = source_digest(function.__code__), []
+        if code is None:
+            code, captured = bytecode_digest(function.__code__), _captured_values(function)
+        used = {
+            name: function.__globals__[name] for name in code.names if name in function.__globals__
+        }
+        defaults = [function.__defaults__, function.__kwdefaults__]
+        return f"{code.digest}{self.describe([used, defaults, captured, wrapped])}"
+
+    def _is_new(self, value: Any) -> bool:
+        is_new = id(value) not in self._seen
+        self._seen.add(id(value))
+        return is_new
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """What the class's author wrote, without what Python and PyTorch add to a class."""
+    fields = getattr(kind, "_fields", ())
+    members: dict[str, Any] = {}
+    if fields:
+        members["fields"] = [fields, getattr(kind, "_field_defaults", None)]
+    for name, value in sorted(vars(kind).items()):
+        if name.startswith("__") and not isinstance(value, FunctionType):
+            continue
+        if name.startswith(("___", "__annotate", "_abc_")):
+            continue
+        if fields and (name in fields or name in vars(_Blank)):
+            continue
+        members[name] = value
+    return members
+
+
+def _captured_values(function: FunctionType) -> list[Any]:
+    values = []
+    for cell in function.__closure__ or ():
+        try:
+            values.append(cell.cell_contents)
+        except ValueError:
+            continue
+    return values

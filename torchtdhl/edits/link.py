@@ -1,0 +1,119 @@
+"""The link between the kernels and the source that they stand in for.
+
+`linked_sources.toml` has the fingerprint that each class had when the engines were last found to
+agree. `make link-kernels` renews it.
+"""
+
+import tomllib
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torch import nn
+from torch.nn.modules import module as torch_modules
+
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
+from torchtdhl.edits.fingerprint import fingerprint
+from torchtdhl.edits.sources import SOURCES_AT_IMPORT, is_tracked
+
+LINK_FILE = Path(__file__).with_name("linked_sources.toml")
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+@cache
+def linked_fingerprints() -> dict[str, str]:
+    return tomllib.loads(LINK_FILE.read_text(encoding="utf-8"))
+
+
+def current_fingerprints() -> dict[str, str]:
+    """Of every class in the tracked files."""
+    fingerprints = {}
+    for path in SOURCES_AT_IMPORT:
+        module = import_module(f"torchtdhl.{path.parent.name}.{path.stem}")
+        for value in vars(module).values():
+            if isinstance(value, type) and value.__module__ == module.__name__:
+                fingerprints[class_label(value)] = fingerprint(value)
+    return fingerprints
+
+
+def edited_classes() -> list[str]:
+    current, linked = current_fingerprints(), linked_fingerprints()
+    return [label for label in current if current[label] != linked.get(label)]
+
+
+def class_label(kind: type) -> str:
+    """Such as "TDError in circuit/td_error.py"."""
+    if not is_tracked(kind.__module__):
+        return kind.__name__
+    path = kind.__module__.removeprefix("torchtdhl.").replace(".", "/")
+    return f"{kind.__name__} in {path}.py"
+
+
+def is_edited(kind: type) -> bool:
+    """Whether a class of the tracked files is new or changed, in its file or by a script."""
+    if not is_tracked(kind.__module__):
+        return False
+    return fingerprint(kind) != linked_fingerprints().get(class_label(kind))
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks or global_hooks())
+
+
+def global_hooks() -> list[Callable[..., Any]]:
+    """The forward hooks that PyTorch calls for every module."""
+    before, after = torch_modules._global_forward_pre_hooks, torch_modules._global_forward_hooks
+    return [*before.values(), *after.values()]
+
+
+def replaced_methods(module: nn.Module) -> list[str]:
+    """Those that were replaced in this one instance."""
+    return [name for name in vars(module) if callable(getattr(type(module), name, None))]
+
+
+def why_changed(module: nn.Module) -> str | None:
+    """Why a module may not compute what the linked source does. Its submodules do not count."""
+    label = class_label(type(module))
+    if not is_tracked(type(module).__module__):
+        return f"{label} is your own module"
+    if is_edited(type(module)):
+        return f"{label} is edited"
+    if methods := replaced_methods(module):
+        return f"{label} has another {methods[0]} than its class"
+    if has_hooks(module):
+        return f"{label} has a forward hook"
+    return None
+
+
+def first_change(root: nn.Module) -> str | None:
+    """`why_changed`, for a module and all that it holds."""
+    for module in root.modules():
+        if change := why_changed(module):
+            return change
+    return None
+
+
+def is_papers_rule(rule: nn.Module | None) -> bool:
+    """Its change is then known to be proportional to the third factor and to the rates."""
+    return isinstance(rule, TwoFactorRule | ThreeFactorRule) and why_changed(rule) is None
+
+
+class StandIns:
+    """A decorator by which each of an engine's kernels names the modules that it stands in for."""
+
+    def __init__(self) -> None:
+        self.classes: set[type] = set()
+
+    def __call__(self, *classes: type[nn.Module]) -> Callable[[Kernel], Kernel]:
+        self.classes.update(classes)
+        return lambda kernel: kernel
+
+    def why_not_for(self, module: nn.Module) -> str | None:
+        """Why no kernel may stand in for this module, if none may."""
+        if change := why_changed(module):
+            return change
+        if type(module) not in self.classes:
+            return f"{class_label(type(module))} has no kernel"
+        return None

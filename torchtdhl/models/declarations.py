@@ -1,0 +1,113 @@
+"""Read the settings that a model's class declares, and check values for them."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar, get_origin, get_type_hints
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from torchtdhl.errors import InputError, first_line
+from torchtdhl.settings.description import Description
+from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.validation import explain, shown
+
+AnyModel = TypeVar("AnyModel")
+_CLASS_OPTIONS = ("has_critic", "agent_class")
+# Names that mean something else in a model, in a call, in a file or in a sweep's results.
+_RESERVED = {
+    *("build", "defaults", "stored_shapes", "model_settings", "user_model", "provenance"),
+    *("out", "config", "scheduler", "quiet", "path", "description", "grid", "conditions", "name"),
+    *("hidden_layer", "actor_rule", "critic_rule", "hidden_rule", "third_factor"),
+    *("condition", "status", "stage", "agent", "diverged"),
+    *(field.name for field in dataclasses.fields(Settings)),
+    *dir(Settings),
+}
+
+
+def declared_settings(model_class: type) -> dict[str, Description]:
+    """The model's own settings: its annotated attributes, but for the package's settings."""
+    declared = {}
+    for name, annotation in _annotations(model_class).items():
+        if name in SETTINGS or name.startswith("_") or get_origin(annotation) is ClassVar:
+            continue
+        lead = f"{model_class.__name__}.{name}"
+        check_setting_name(name, lead)
+        if not hasattr(model_class, name):
+            raise InputError(f"{lead} is a setting, so it needs a default.")
+        default = getattr(model_class, name)
+        if isinstance(default, dataclasses.Field):
+            declared[name] = Description(annotation, default.default, **default.metadata)
+        else:
+            declared[name] = Description(annotation, default)
+    return declared
+
+
+def check_setting_name(name: str, source: str) -> None:
+    if name in _RESERVED:
+        raise InputError(f"{source} cannot be a setting, as torchtdhl uses that name. Rename it.")
+
+
+def _annotations(model_class: type) -> dict[str, Any]:
+    annotations: dict[str, Any] = {}
+    for base in reversed(model_class.__mro__):
+        written = inspect.get_annotations(base)
+        written = {name: written[name] for name in written if name not in _CLASS_OPTIONS}
+        # The hints of this class alone: those of `Model` name what is imported only for mypy.
+        holder = type("Holder", (), {"__annotations__": written, "__module__": base.__module__})
+        try:
+            annotations |= get_type_hints(holder, include_extras=True)
+        except NameError as error:
+            raise InputError(f"{base.__name__} has an annotation that fails: {error}.") from None
+    return annotations
+
+
+def shared_defaults(model_class: type) -> dict[str, Any]:
+    """The defaults that a model's class gives to the package's settings."""
+    return {name: getattr(model_class, name) for name in SETTINGS if hasattr(model_class, name)}
+
+
+def given_values(model: Any) -> dict[str, Any]:
+    """The settings that an instance was given, as in `MyModel(gain=2)`."""
+    declared = declared_settings(type(model))
+    defaults = shared_defaults(type(model)) | {name: declared[name].default for name in declared}
+    given = {}
+    for name, value in vars(model).items():
+        if name not in declared and name not in SETTINGS:
+            continue
+        # A dataclass copies every default into the instance.
+        if name in defaults and value is defaults[name]:
+            continue
+        if value is None and defaults.get(name) is not None:
+            raise InputError(f"{name} = None: only a setting whose default is None can be None.")
+        given[name] = value
+    return given
+
+
+def checked_value(name: str, description: Description, value: Any) -> Any:
+    """The value as its annotation has it. It must be one that config.toml can hold."""
+    if value is None and description.default is None:
+        return None
+    config = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
+    try:
+        value = TypeAdapter(description.annotation, config=config).validate_python(value)
+    except ValidationError as error:
+        raise InputError(explain({**error.errors()[0], "loc": (name,)})) from None
+    except Exception as error:
+        raise InputError(f"{name} cannot be checked: {first_line(error)}") from None
+    if type(value) not in (bool, int, float, str):
+        raise InputError(
+            f"{name} = {shown(value)}: a model's setting should be a number, text, True or False. "
+            "Leave out the annotation of an attribute that is no setting."
+        )
+    return value
+
+
+def with_values(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """A copy of the model, in which each setting that it names has the run's value."""
+    configured, declared = copy.copy(model), declared_settings(type(model))
+    for name, value in values.items():
+        if name in declared or (name in SETTINGS and hasattr(model, name)):
+            vars(configured)[name] = value
+    return configured

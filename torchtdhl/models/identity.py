@@ -1,0 +1,98 @@
+"""How a user's modules and model are recognised. They are code, which is never stored."""
+
+import re
+from collections.abc import Container, Mapping
+from typing import Any
+
+from torch import nn
+
+from torchtdhl.assembly.attributes import described, plain_attributes
+from torchtdhl.errors import InputError
+from torchtdhl.models.declarations import declared_settings, given_values, with_values
+from torchtdhl.models.model import Model, Parts
+from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.validation import shown
+
+# The keywords of `train` that take a module.
+MODULE_KEYWORDS = ("hidden_layer", "activation", "actor_rule", "critic_rule", "hidden_rule")
+
+
+def is_part(name: str, value: Any) -> bool:
+    if name == "model":
+        return isinstance(value, Model)
+    return name in MODULE_KEYWORDS and isinstance(value, nn.Module)
+
+
+def split_parts(options: Mapping[str, Any]) -> tuple[dict[str, Any], Parts]:
+    """Separate a user's code from settings. `activation` may be either, and a `model` is both."""
+    settings, parts = {}, {}
+    for name, value in options.items():
+        if value is None:
+            continue
+        if is_part(name, value):
+            parts[name] = value
+            if name == "model":
+                settings[name] = value
+        elif name in MODULE_KEYWORDS and not (name == "activation" and isinstance(value, str)):
+            raise InputError(f"{name} = {value!r}: should be an instance of torch.nn.Module.")
+        else:
+            settings[name] = value
+    return settings, parts
+
+
+def part_names(parts: Parts) -> dict[str, str]:
+    """Modules as PyTorch prints them, which includes whatever `extra_repr` reports."""
+    names = {}
+    for name, part in parts.items():
+        if isinstance(part, Model):
+            names[name] = f"{type(part).__name__}()"
+        else:
+            names[name] = re.sub(r" at 0x\w+|\n *", "", repr(part))
+    return names
+
+
+def identity(parts: Parts) -> dict[str, dict[str, str]]:
+    """The entries for a run's provenance."""
+    attributes = {}
+    for name, part in parts.items():
+        if isinstance(part, Model):
+            settings = {*SETTINGS, *declared_settings(type(part))}
+            for attribute in sorted(vars(part).keys() - settings):
+                attributes[f"model.{attribute}"] = described(getattr(part, attribute))
+        else:
+            attributes |= plain_attributes(part, name)
+    return {"modules": part_names(parts), "module_attributes": attributes}
+
+
+def check_same_parts(provenance: Mapping[str, Any], parts: Parts, source: object) -> None:
+    for name, part in parts.items():
+        if not is_part(name, part):
+            raise InputError(
+                f"{name} = {shown(part)} is no argument of this call. Further keywords are only "
+                f"for the code of your own that a run used: model, {', '.join(MODULE_KEYWORDS)}."
+            )
+    stored, given = provenance.get("modules", {}), identity(parts)
+    lead = f"{source} was trained with other modules than those given."
+    if stored != given["modules"]:
+        wanted = ", ".join(f"{name}={kind}" for name, kind in stored.items())
+        advice = f"Pass {wanted} again, from Python." if stored else "It used no modules of yours."
+        raise InputError(f"{lead} {advice}")
+    # Format 1 stored no attributes.
+    for key, text in provenance.get("module_attributes", {}).items():
+        if (now := given["module_attributes"].get(key, text)) != text:
+            raise InputError(f"{lead} {key} was {text}, and is {now}.")
+
+
+def check_same_model(
+    settings: Settings, model: Model, source: object, but_for: Container[str] = ()
+) -> None:
+    """A stored run keeps its values, so a model that is passed again must not ask for others."""
+    lead = f"{source} was trained with another {settings.model} than the one given."
+    anatomy = with_values(model, vars(settings)).anatomy()
+    for name, stored in vars(settings.anatomy).items():
+        if getattr(anatomy, name) != stored:
+            raise InputError(f"{lead} {name} was {stored}.")
+    for name, value in given_values(model).items():
+        stored = getattr(settings, name, None)
+        if name not in but_for and described(value) != described(stored) and value != stored:
+            raise InputError(f"{lead} {name} was {shown(stored)}, and is {shown(value)}.")
