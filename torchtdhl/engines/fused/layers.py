@@ -102,7 +102,8 @@ def project(
     """out = scale · inputs·W, reading only the listed rows of W."""
     tile_size = tiles.shape[1] * TILE
     for tile in range(tiles.shape[0]):
-        first, ahead = tile * tile_size, tile_size * (tile + 1 < len(tiles))
+        first = tile * tile_size
+        ahead = tile_size if tile + 1 < len(tiles) else 0
         sums = zeros(TILE)
         for row in rows:
             at = first + np.int64(row) * TILE

@@ -147,10 +147,10 @@ def _associate(
         change = -navigation.forgetting * goal.potential[axis]
         if rewarded and navigation.association == LMS:
             change = _target(navigation, axis) - goal.potential[axis]
+        elif rewarded and performance > navigation.state[_MEAN]:
+            change = goal.drive[axis] - goal.potential[axis]
         elif rewarded:
-            change = (goal.drive[axis] - goal.potential[axis]) * (
-                performance > navigation.state[_MEAN]
-            )
+            change = ZERO
         two_factor_rule(navigation.goal_weight[axis], features, navigation.goal_step_size * change)
 
 

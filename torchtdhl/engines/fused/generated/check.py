@@ -46,11 +46,12 @@ def why_not_compiled(agent: Agent) -> str | None:
 
 @torch.no_grad()
 def _compare(part: str, module: nn.Module, agent: Agent) -> None:
-    (agents, units, actions), ours = agent.actor.weight.shape, copy.deepcopy(module)
-    binding, theirs = Binding(part, ours, agent, slot=-1), copy.deepcopy(module)
+    agents, units, actions = agent.actor.weight.shape
+    compiled, in_python = copy.deepcopy(module), copy.deepcopy(module)
+    binding = Binding(part, compiled, agent, slot=-1)
     rows = np.arange(padded(units))
     generated = binding.load(np.where(rows < units, rows, -1))
-    generator, before = torch.Generator().manual_seed(0), python_state(theirs)
+    generator, before = torch.Generator().manual_seed(0), python_state(in_python)
     for scale, share in _STEPS:
         arguments = arguments_of(part, agents, units, actions)
         for name, values in arguments.items():
@@ -65,20 +66,20 @@ def _compare(part: str, module: nn.Module, agent: Agent) -> None:
         start = subject[-1].clone()
         found = _run(generated, arguments, share, units)
         if part == "activation":
-            _require_close(found, theirs(subject)[-1], torch.zeros(units))
+            _require_close(found, in_python(subject)[-1], torch.zeros(units))
         elif part == "third_factor":
             td_error = None if agent.critic is None else arguments["td_error"]
-            expected = find_third_factor(theirs, plasticity, subject, td_error)
+            expected = find_third_factor(in_python, plasticity, subject, td_error)
             _require_close(found, expected[-1:], torch.zeros(1))
         else:
             weight, *rates, td_error = arguments.values()
-            apply_rule(theirs, plasticity, td_error, weight, *rates)
+            apply_rule(in_python, plasticity, td_error, weight, *rates)
             _require_close(found, weight[-1], start)
-        if change := changed_state(before, theirs):
+        if change := changed_state(before, in_python):
             raise UncompilableError(f"has Python state: {change.removesuffix('.')}")
     binding.save()
-    for name, expected in buffers_by_role(theirs, "plastic").items():
-        _require_close(ours.get_buffer(name)[-1], expected[-1], module.get_buffer(name)[-1])
+    for name, expected in buffers_by_role(in_python, "plastic").items():
+        _require_close(compiled.get_buffer(name)[-1], expected[-1], module.get_buffer(name)[-1])
 
 
 def _run(generated: tuple, arguments: dict[str, Tensor], share: float, units: int) -> Tensor:
