@@ -12,13 +12,13 @@ import torchtdhl
 BASE = ["_version", "errors", "text", "randomness", "torch_state"]
 ORDER = [
     *BASE,
-    *("settings", "population", "circuit", "assembly", "models", "options", "world", "edits"),
+    *("settings", "population", "circuit", "assembly", "models", "world", "options", "edits"),
     *("records", "engines", "storage", "tracks", "analysis"),
     *("plots", "monitor", "scheduling", "experiments", "paper", "cli"),
 ]
 # Each adapter at the edge may import up to one part, and is imported only by those listed.
 EDGE = {
-    "a2c": ("engines", {"scheduling"}),
+    "a2c": ("engines", {"analysis", "scheduling"}),
     "gym": ("plots", set()),
     "nwb": ("storage", {"experiments", "cli"}),
     "examples": ("circuit", set()),

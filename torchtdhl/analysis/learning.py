@@ -2,10 +2,12 @@
 
 import json
 import math
+from functools import cache
 from typing import Any
 
 import pandas as pd
 
+from torchtdhl.analysis.chance import compares_places, learned_thresholds
 from torchtdhl.errors import InputError
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.run import Run
@@ -13,7 +15,6 @@ from torchtdhl.storage.run import Run
 SESSION = ["stage", "session"]
 TRAINING_MEASURES = ("latency_s", "duration_s", "rewarded", "mean_abs_td_error", "path_length_m")
 PROBE_MEASURES = ("time_at_goal_s", "time_at_goal_share", "visit_ratio", "pairs_learned")
-LEARNED_ABOVE = 0.4
 
 
 def check_measure(measure: str, allowed: tuple[str, ...]) -> None:
@@ -90,34 +91,56 @@ def choice_curve(run: Run) -> pd.DataFrame:
     return across_agents(run, pd.concat(tables).reset_index(), "share", [*SESSION, "cue", "goal"])
 
 
-def probe_scores(run: Run, learned_above: float = LEARNED_ABOVE) -> pd.DataFrame:
-    """Per agent and probe session: time at goal, visit ratio and the number of pairs learned."""
-    if not 0 <= learned_above <= 1:
+def probe_scores(run: Run, learned_above: float | None = None) -> pd.DataFrame:
+    """Per agent and probe session: time at goal, visit ratio and the number of pairs learned.
+
+    A pair is learned if its visit ratio is over `learned_above`. The default is the paper's 40%
+    with six or more places, and higher with fewer: 77% with two.
+    """
+    if learned_above is not None and not 0 <= learned_above <= 1:
         raise InputError(f"learned_above = {learned_above!r}: should be from 0 to 1.")
     groups = scored_trials(run, probe=True).groupby([*SESSION, "agent", "cue"])
     by_cue = groups[["time_at_goal_s", "visit_ratio"]].mean()
-    by_cue["learned"] = by_cue["visit_ratio"] > learned_above
+    by_cue["threshold"] = _thresholds(run, by_cue.index) if learned_above is None else learned_above
+    by_cue["learned"] = by_cue["visit_ratio"] > by_cue["threshold"]
     scores = by_cue.groupby([*SESSION, "agent"]).agg(
         time_at_goal_s=("time_at_goal_s", "mean"),
         visit_ratio=("visit_ratio", "mean"),
         pairs_learned=("learned", "sum"),
+        pairs_judged=("threshold", "count"),
     )
+    scores["pairs_learned"] = scores["pairs_learned"].where(scores.pop("pairs_judged") > 0)
     lengths = {s.name: run.settings.in_stage(s).probe_time for s in run.settings.stages}
     seconds = [lengths[stage] for stage in scores.index.get_level_values("stage")]
     scores.insert(1, "time_at_goal_share", scores["time_at_goal_s"] / seconds)
     return _in_protocol_order(run, scores.reset_index())
 
 
-def usual_measure(stage: Stage) -> str:
-    """The visit ratio means nothing where there is no other goal to visit."""
-    return "visit_ratio" if stage.chance_visit_ratio < 1 else "time_at_goal_share"
+def _thresholds(run: Run, pairs: pd.MultiIndex) -> list[float]:
+    """The default `learned_above` for each stage, session, agent and cue."""
+
+    @cache
+    def by_cue(name: str, session: int, agent: int) -> dict[int, float]:
+        stage = run.stage(name)
+        thresholds = learned_thresholds(run.settings, agent, stage, session)
+        return dict(zip(stage.scored_cues, thresholds, strict=True))
+
+    drawn = {stage.name for stage in run.settings.stages if any(goal.draw for goal in stage.goals)}
+    return [
+        by_cue(name, session, agent)[cue] if name in drawn else by_cue(name, 1, 0)[cue]
+        for name, session, agent, cue in pairs
+    ]
+
+
+def usual_measure(run: Run, stage: Stage) -> str:
+    return "visit_ratio" if compares_places(run.settings, stage) else "time_at_goal_share"
 
 
 def chosen_scores(run: Run, measure: str | None) -> pd.DataFrame:
     """`probe_scores`, with `measure` naming the one in `score`: by default each stage's usual."""
     if measure is not None:
         check_measure(measure, PROBE_MEASURES)
-    names = {stage.name: measure or usual_measure(stage) for stage in run.settings.stages}
+    names = {stage.name: measure or usual_measure(run, stage) for stage in run.settings.stages}
     table = probe_scores(run)
     table["measure"], table["score"] = table["stage"].map(names), math.nan
     for name in set(names.values()):
@@ -128,7 +151,7 @@ def chosen_scores(run: Run, measure: str | None) -> pd.DataFrame:
 def probe_summary(run: Run, measure: str | None = None) -> pd.DataFrame:
     """Per probe session: mean, sd, sem, q25 and q75 of a column of `probe_scores`.
 
-    The default is the visit ratio or, in a stage with one goal, `time_at_goal_share`.
+    The default is the visit ratio or, with no uncued place, `time_at_goal_share`.
     """
     table = across_agents(run, chosen_scores(run, measure), "score", [*SESSION, "measure"])
     table["measure"] = table.pop("measure")

@@ -3,40 +3,40 @@
 import numpy as np
 import pandas as pd
 
+from torchtdhl.analysis.chance import chance_level
 from torchtdhl.analysis.learning import SESSION, chosen_scores, probe_scores
 from torchtdhl.errors import InputError
-from torchtdhl.settings.geometry import share_of_floor
 from torchtdhl.storage.run import Run
-from torchtdhl.world.protocol import draw_session
 
 
 def t_test_against_chance(run: Run) -> pd.DataFrame:
     """Per probe: a two-sided test of the agents' scores against chance.
 
-    For the visit ratio, chance is 1 / number of goals. With one goal the measure is the share of
-    time at it, and chance is the share of the floor that counts as being there.
+    For the visit ratio, chance is the share of the goals' places that are cued. Where there is no
+    other place, the measure is the share of time at the goal, and chance is the share of the floor
+    that counts as being there. If agents that have learned nothing would score more than that, as
+    at a goal beside a start, chance is their simulated score.
     """
     from scipy import stats
 
     rows, table = [], chosen_scores(run, None).dropna(subset="score")
     for (name, session, measure), probe in table.groupby([*SESSION, "measure"], sort=False):
-        stage, scores = run.stage(name), probe["score"]
-        chance = np.array(stage.chance_visit_ratio)
-        if measure != "visit_ratio":
-            trials = [draw_session(run.settings, a, stage, session)[0] for a in probe["agent"]]
-            places = [tuple(target.position for target in trial.counted) for trial in trials]
-            settings = trials[0].settings
-            shares = {p: share_of_floor(settings, p, settings.visit_radius) for p in set(places)}
-            chance = np.array([shares[place] for place in places])
-        test = stats.ttest_1samp(scores - chance, 0)
-        rows.append((name, session, scores.mean(), chance.mean(), len(probe), *test[:2], measure))
+        scores, count = probe["score"], len(probe)
+        chance = chance_level(run.settings, run.stage(name), session, list(probe["agent"]))
+        excess = scores - chance.levels
+        # By luck, a few agents can vary less than naive agents are known to.
+        variance = np.maximum(excess.var(), chance.agent_variance) / count + chance.level_variance
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = excess.mean() / np.sqrt(variance)
+        p = 2 * stats.t.sf(abs(t), count - 1)
+        rows.append((name, session, scores.mean(), chance.levels.mean(), count, t, p, measure))
     return pd.DataFrame(rows, columns=[*SESSION, "mean", "chance", "n", "t", "p", "measure"])
 
 
 def t_test_between(first: Run, second: Run, measure: str | None = None) -> pd.DataFrame:
     """Per probe that both runs have: Welch's two-sided test of first − second.
 
-    The default measure is the visit ratio or, in a stage with one goal, `time_at_goal_share`.
+    The default measure is the visit ratio or, with no uncued place, `time_at_goal_share`.
     """
     from scipy import stats
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torchtdhl.analysis.chance import chance_visit_ratio
 from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
 from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.interrupts import quoted
@@ -55,12 +56,12 @@ def closing_lines(run: Run) -> str:
                 f"{lead}choices in session {in_stage['session'].max()}: {', '.join(shares)}"
             )
         if probes := result["probes"]:
-            measure, name = usual_measure(stage), "time at goal"
+            measure, name = usual_measure(run, stage), "time at goal"
             if measure == "visit_ratio":
-                name = f"visit ratio (chance {100 * stage.chance_visit_ratio:.1f}%)"
+                name = f"visit ratio (chance {100 * chance_visit_ratio(run.settings, stage):.1f}%)"
             scores = (f"{_spread(p[measure], 100)}% in session {p['session']}" for p in probes)
             lines.append(f"{lead}{name}: {', '.join(scores)}")
-            if len(stage.cues) > 1:
+            if len(stage.cues) > 1 and probes[-1]["pairs_learned"]["n"]:
                 learned = _spread(probes[-1]["pairs_learned"])
                 lines.append(f"{lead}pairs learned: {learned} of {len(stage.scored_cues)}")
     if run.diverged:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import tomli_w
 
+from torchtdhl.analysis.chance import compares_places
 from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.errors import InputError
@@ -91,7 +92,9 @@ class Board:
         curves["latency/upper_quartile_s"] = training["latency_s"].quantile(0.75)
         probes, sessions = probe_scores(run).groupby(SESSION), run.trials.groupby(SESSION)
         curves |= {tag: probes[measure].mean() for measure, tag in _PROBE_TAGS.items()}
-        comparing = [s.name for s in self._settings.stages if s.chance_visit_ratio < 1]
+        comparing = [
+            stage.name for stage in run.settings.stages if compares_places(run.settings, stage)
+        ]
         for tag in (_PROBE_TAGS["visit_ratio"], _PROBE_TAGS["pairs_learned"]):
             curves[tag] = curves[tag][curves[tag].index.isin(comparing, level="stage")]
         curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}

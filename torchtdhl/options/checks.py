@@ -1,13 +1,13 @@
 """Checks that involve more than one setting, and the limits on a request's size."""
 
 import re
-from collections import Counter
 
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import unmet_need
 from torchtdhl.settings.geometry import check_places, check_shape
 from torchtdhl.settings.schema import HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage
+from torchtdhl.world.draws import check_room_for_draws
 
 MAX_HIDDEN_UNITS = 1_000_000
 MAX_AGENTS = 100_000
@@ -144,7 +144,4 @@ def _check_world(settings: Settings, stage: Stage) -> None:
     check_places(settings, arena.start_points, "the start point")
     for goal in stage.goals:
         check_places(settings, goal.candidates(arena), f"the goal of cue {goal.cue}")
-    drawn = Counter(goal.candidates(arena) for goal in stage.goals if goal.draw)
-    for places, goals in drawn.items():
-        if goals > len(places):
-            raise InputError(f"{goals} goals are drawn from the same {len(places)} places.")
+    check_room_for_draws(settings, stage)

@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from torchtdhl.analysis.behaviour import probe_behaviour
+from torchtdhl.analysis.chance import LEARNED_ABOVE
 from torchtdhl.analysis.hidden_layer import dimensionality
-from torchtdhl.analysis.learning import LEARNED_ABOVE, final_scores, probe_scores, session_means
+from torchtdhl.analysis.learning import final_scores, probe_scores, session_means
 from torchtdhl.paper.conditions import with_seed
 from torchtdhl.paper.distractor import distractor_table
 from torchtdhl.storage.run import Run

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchtdhl.analysis.learning import LEARNED_ABOVE
+from torchtdhl.analysis.chance import LEARNED_ABOVE
 from torchtdhl.paper.catalogue import CLAIMS
 from torchtdhl.paper.conditions import CHANGES
 from torchtdhl.paper.evidence import Evidence

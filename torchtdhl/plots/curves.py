@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchtdhl.analysis.chance import chance_visit_ratio, compares_places
 from torchtdhl.analysis.learning import choice_curve, latency_curve, probe_summary, trial_curve
 from torchtdhl.errors import InputError
 from torchtdhl.plots.style import LABELS, caveats, chart_grid, colour, display_scale
@@ -92,20 +93,29 @@ def plot_choices(*runs: Run) -> Figure:
 
 def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
     """Mean and standard error in each probe: the visit ratio or, with one goal, time at goal."""
-    probed = [s for run in runs for s in run.settings.stages if s.probes and s.goals]
-    comparing = all(stage.chance_visit_ratio < 1 for stage in probed)
+    probed = [
+        (run.settings, stage)
+        for run in runs
+        for stage in run.settings.stages
+        if stage.probes and stage.goals
+    ]
+    comparing = all(compares_places(settings, stage) for settings, stage in probed)
     measure = measure or ("visit_ratio" if comparing else "time_at_goal_share")
     tables = [probe_summary(run, measure).dropna(subset="mean") for run in runs]
     figure, panels = _stage_panels(runs, tables, measure, "mean and standard error")
-    for stage, axes in panels.items():
-        series = [table[table["stage"] == stage].set_index("session") for table in tables]
+    for name, axes in panels.items():
+        series = [table[table["stage"] == name].set_index("session") for table in tables]
         sessions = sorted({session for table in series for session in table.index})
         scaled = [table[["mean", "sem"]] * display_scale(measure) for table in series]
         draw_bars(axes, sessions, scaled, [colour(index) for index in range(len(runs))])
         axes.set_xlabel("Probe session")
         if measure == "visit_ratio":
-            stages = (s for run in runs for s in run.settings.stages if s.name == stage)
-            for chance in {same_stage.chance_visit_ratio for same_stage in stages}:
+            chances = {
+                chance_visit_ratio(settings, stage)
+                for settings, stage in probed
+                if stage.name == name and compares_places(settings, stage)
+            }
+            for chance in chances:
                 draw_chance(axes, 100 * chance)
     return figure
 

@@ -10,6 +10,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
+from torchtdhl.errors import warn_once
+
 MAX_CELLS, MAX_VALUES = 4096, 50_000_000
 STORED_PREFIX = "rate-maps-"
 
@@ -46,7 +48,7 @@ def _read(value: Any) -> RateMaps:
     if isinstance(value, RateMaps):
         return value
     is_path = isinstance(value, str | os.PathLike)
-    given = _opened(Path(value).expanduser()) if is_path else np.asarray(value)
+    given = _opened(Path(value).expanduser()) if is_path else np.ma.asarray(value)
     if given.dtype.kind not in "biuf":
         raise ValueError("should be a .npy file, or an array, of real numbers")
     if given.ndim != 3 or not len(given) or min(given.shape[1:]) < 2:
@@ -55,8 +57,10 @@ def _read(value: Any) -> RateMaps:
         )
     if len(given) > MAX_CELLS or given.size > MAX_VALUES:
         raise ValueError(f"is over the limit of {MAX_CELLS:,} cells or {MAX_VALUES:,} values")
+    if np.ma.is_masked(given):
+        warn_once("rate_maps has masked bins. Their rates are taken as 0.")
     with np.errstate(over="ignore"):
-        rates = np.array(given, dtype="<f4", order="C")
+        rates = np.array(np.ma.filled(given, 0), dtype="<f4", order="C")
     if len(faults := np.argwhere(~np.isfinite(rates))):
         raise ValueError(
             f"has a rate that is not finite, first at {faults[0].tolist()}. Set unvisited bins to 0"

@@ -207,6 +207,8 @@ class Settings:
     anatomy: Anatomy = dataclasses.field(default_factory=Anatomy)
     has_user_model: bool = False
     model_settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    # A stored run goes on as it began: see "The run folder" in docs/results.md.
+    began_before_format_3: bool = dataclasses.field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         # A model's settings read like any other, as in `settings.association`.

@@ -179,9 +179,3 @@ class Stage:
     @property
     def has_choices(self) -> bool:
         return len(self.goals) > len(self.cues)
-
-    @property
-    def chance_visit_ratio(self) -> float:
-        """It is 1 where there are no other goals to compare the cued ones with."""
-        scored = sum(goal.scored for goal in self.goals)
-        return scored / len(self.scored_cues) / len(self.goals) if self.goals else 1.0

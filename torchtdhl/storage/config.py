@@ -1,6 +1,7 @@
 """config.toml: a run's settings, and where it came from."""
 
 import platform
+from dataclasses import replace
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
@@ -47,7 +48,11 @@ def stored_options(folder: Path, settings: Settings) -> dict[str, Any]:
 
 
 def write_config(folder: Path, settings: Settings, modules: dict[str, Any]) -> None:
-    table = stored_options(folder, settings) | {PROVENANCE: new_provenance(modules)}
+    provenance = new_provenance(modules)
+    if settings.began_before_format_3:
+        # This is a condition of an older sweep, which had not been started.
+        provenance["migrated_from"] = 2
+    table = stored_options(folder, settings) | {PROVENANCE: provenance}
     write_atomically(folder / CONFIG, tomli_w.dumps(table).encode())
 
 
@@ -55,7 +60,7 @@ def upgrade_config(folder: Path) -> None:
     """Mark a run as being in today's format, before anything is stored in that format."""
     options, provenance = read_stored(folder / CONFIG)
     if (version := provenance.get("format_version", 1)) < FORMAT_VERSION:
-        provenance |= {"format_version": FORMAT_VERSION, "migrated_from": version}
+        provenance = {"migrated_from": version} | provenance | {"format_version": FORMAT_VERSION}
         write_atomically(
             folder / CONFIG, tomli_w.dumps(options | {PROVENANCE: provenance}).encode()
         )
@@ -69,6 +74,11 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     provenance = table.pop(PROVENANCE)
     check_format(provenance, path)
     return table, provenance
+
+
+def as_begun(settings: Settings, provenance: dict[str, Any]) -> Settings:
+    first_format = provenance.get("migrated_from", provenance.get("format_version", 1))
+    return replace(settings, began_before_format_3=first_format in (1, 2))
 
 
 def stored_settings(options: dict[str, Any], folder: Path = Path()) -> Settings:
@@ -95,6 +105,6 @@ def read_config(folder: Path) -> tuple[Settings, dict[str, Any]]:
         raise InputError(f"{folder} is not a run folder: it has no {CONFIG}.")
     options, provenance = read_stored(folder / CONFIG)
     try:
-        return stored_settings(options, folder), provenance
+        return as_begun(stored_settings(options, folder), provenance), provenance
     except InputError as error:
         raise InputError(f"{folder / CONFIG}: {error}") from None

@@ -8,7 +8,13 @@ from torchtdhl.errors import InputError
 from torchtdhl.models.identity import identity
 from torchtdhl.options.grid import Condition
 from torchtdhl.options.resolve import PROVENANCE
-from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
+from torchtdhl.storage.config import (
+    as_begun,
+    new_provenance,
+    read_stored,
+    stored_options,
+    stored_settings,
+)
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.text import for_file_name
 
@@ -34,14 +40,14 @@ def write_conditions(folder: Path, conditions: list[Condition]) -> None:
 
 
 def read_conditions(folder: Path) -> list[Condition]:
-    table, _ = read_stored(folder / SWEEP)
+    table, provenance = read_stored(folder / SWEEP)
     try:
         return [
             # Cleaned again, so that a name in a shared file cannot point outside the folder.
             Condition(
                 for_file_name(entry["name"], 100),
                 entry["swept"],
-                stored_settings(entry["settings"], folder),
+                as_begun(stored_settings(entry["settings"], folder), provenance),
                 identity=entry.get("identity", {}),
             )
             for entry in table["conditions"]

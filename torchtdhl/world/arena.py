@@ -27,7 +27,7 @@ class Arena(PopulationModule):
         super().__init__()
         self.half_size, self.longest_move = limits(settings)
         self.circular = settings.arena.shape == "circle"
-        self.bounce = settings.arena.bounce
+        self.bounce, self.corner_bounce = bounces(settings)
         self.whole_move = settings.whole_move
         stages = [settings.in_stage(stage) for stage in settings.stages]
         most_discs = max(len(in_stage.obstacles) for in_stage in stages)
@@ -75,7 +75,9 @@ class Arena(PopulationModule):
 
     def _within_square(self, position: Tensor, target: Tensor) -> Tensor:
         low, high = target <= -self.half_size, target >= self.half_size
-        inward = torch.where(low.any(dim=1, keepdim=True), low.float(), -high.float()) * self.bounce
+        inward = torch.where(low.any(dim=1, keepdim=True), low.float(), -high.float())
+        in_corner = (inward != 0).all(dim=1, keepdim=True)
+        inward = torch.where(in_corner, inward * self.corner_bounce, inward * self.bounce)
         # From one wall, a long move past the opposite one would push the agent outward.
         bounced = (position + inward).clamp(-self.half_size, self.half_size)
         inside = (target.abs() < self.half_size).all(dim=1, keepdim=True)
@@ -91,6 +93,12 @@ def limits(settings: Settings) -> tuple[float, float]:
     """Half the size of the square or circle, and the longest move. Either may be infinite."""
     half_size = math.inf if settings.arena.vertices else settings.arena.size / 2
     return half_size, (settings.max_speed or math.inf) * settings.dt
+
+
+def bounces(settings: Settings) -> tuple[float, float]:
+    """The step inward along one axis, and along each of two. Neither move exceeds `max_speed`."""
+    bounce, longest_move = settings.arena.bounce, limits(settings)[1]
+    return min(bounce, longest_move), min(bounce, longest_move / math.sqrt(2))
 
 
 def closest_approach(start: Tensor, end: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 Whatever can be settled between trials is settled here, and reaches the engines in a `Trial`.
 """
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.values import Point
+from torchtdhl.world.draws import Rounds, goal_places
 
 
 class Target(NamedTuple):
@@ -112,7 +112,8 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
     starts = rng.integers(len(points), size=size).tolist()
     if settings.arena.start_order == "balanced":
         turns = range((session - 1) * size, session * size)
-        starts = [_in_turn(len(points), turn, seed, agent, "starts", stage.name) for turn in turns]
+        rounds = Rounds(seed, agent, ("starts", stage.name))
+        starts = [rounds.choice(len(points), turn) for turn in turns]
     targets = [place_goals(settings, agent, stage, session)] * size
     if any(goal.probability < 1 for goal in stage.goals):
         draws = generator(seed, agent, "pays", stage.name, session).random((size, len(stage.goals)))
@@ -134,37 +135,10 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
 
 def place_goals(settings: Settings, agent: int, stage: Stage, session: int) -> tuple[Target, ...]:
     """The stage's goals in one session, each paying. `settings` are those in the stage."""
-    targets: list[Target] = []
-    # Goals that draw from the same list get different places in it.
-    taken: Counter[tuple[Point, ...]] = Counter()
-    for number, goal in enumerate(stage.goals, start=1):
-        places, index = goal.candidates(settings.arena), 0
-        if goal.draw == "session":
-            index = _in_turn(len(places), session - 1, settings.seed, agent, "places", stage.name)
-        elif goal.draw == "agent":
-            # Not keyed by stage, so an agent keeps its place from one stage to the next.
-            index = _in_turn(len(places), agent, settings.seed, None, "places")
-        if goal.draw:
-            index += taken[places]
-            taken[places] += 1
+    targets, places = [], goal_places(settings, agent, stage, session)
+    for number, (goal, place) in enumerate(zip(stage.goals, places, strict=True), start=1):
         reward = settings.reward if goal.reward is None else goal.reward
-        place = places[index % len(places)]
         targets.append(
             Target(number, goal.cue, place, goal.scored, reward, reward * goal.probability)
         )
     return tuple(targets)
-
-
-def _in_turn(count: int, turn: int, seed: int, agent: int | None, *purpose: str) -> int:
-    """Each of `count` choices comes once in a round, and none comes twice running."""
-
-    def shuffled(number: int) -> np.ndarray:
-        # Two choices can only alternate, so every round has the first round's order.
-        round_key = number if count > 2 else 0
-        return generator(seed, agent, *purpose, count, round_key).permutation(count)
-
-    number, within = divmod(turn, count)
-    order = shuffled(number)
-    if number and count > 2 and order[0] == shuffled(number - 1)[-1]:
-        order[:2] = order[1], order[0]
-    return int(order[within])

@@ -8,7 +8,7 @@ import numpy as np
 from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.settings.geometry import discs, wall_segments
 from torchtdhl.settings.schema import Settings
-from torchtdhl.world.arena import Arena, limits
+from torchtdhl.world.arena import Arena, bounces, limits
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.reward import reward_course
 from torchtdhl.world.world import World
@@ -31,6 +31,7 @@ class Surroundings(NamedTuple):
     longest_move: np.float32
     circular: bool
     bounce: np.float32
+    corner_bounce: np.float32
     obstacles: np.ndarray
     walls: np.ndarray
     whole_move: bool
@@ -58,11 +59,13 @@ class Surroundings(NamedTuple):
 def surroundings_of(settings: Settings) -> Surroundings:
     """`settings` are those in the stage."""
     arena, (half_size, longest_move) = settings.arena, limits(settings)
+    bounce, corner_bounce = bounces(settings)
     return Surroundings(
         np.float32(half_size),
         np.float32(longest_move),
         arena.shape == "circle",
-        np.float32(arena.bounce),
+        np.float32(bounce),
+        np.float32(corner_bounce),
         discs(settings),
         wall_segments(arena).reshape(-1, 4),
         settings.whole_move,
@@ -88,11 +91,13 @@ def _within_square(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any) ->
     if abs(to_x) < half and abs(to_y) < half:
         return to_x, to_y
     if to_x <= -half or to_y <= -half:
-        x = x + world.bounce if to_x <= -half else x
-        y = y + world.bounce if to_y <= -half else y
+        bounce = world.corner_bounce if to_x <= -half and to_y <= -half else world.bounce
+        x = x + bounce if to_x <= -half else x
+        y = y + bounce if to_y <= -half else y
     else:
-        x = x - world.bounce if to_x >= half else x
-        y = y - world.bounce if to_y >= half else y
+        bounce = world.corner_bounce if to_x >= half and to_y >= half else world.bounce
+        x = x - bounce if to_x >= half else x
+        y = y - bounce if to_y >= half else y
     return min(max(x, -half), half), min(max(y, -half), half)
 
 
