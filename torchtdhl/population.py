@@ -1,5 +1,6 @@
 """Modules whose buffers have one row per agent."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import GlobalDraws
 
 Role = Literal["fixed", "plastic", "state", "condition"]
 ROLES: tuple[Role, ...] = get_args(Role)
@@ -64,8 +66,41 @@ class PopulationModule(nn.Module):
         """Register a buffer whose first dimension is the agent."""
         if role not in ROLES:
             raise ValueError(f"role {role!r} must be fixed, plastic, state or condition")
+        if role != "fixed" and 0 in values.stride():
+            # The rows of an expanded tensor are one piece of memory, which agents would share.
+            values = values.contiguous()
         self.register_buffer(name, values)
         self._roles[name] = role
+
+
+def build_parts_of(module: nn.Module, context: BuildContext) -> None:
+    """Call every `build` method that a module and its parts have."""
+    for part in list(module.modules()):
+        if callable(build := getattr(part, "build", None)):
+            build(context)
+            vars(part)["_is_built"] = True
+
+
+def build_if_needed(module: nn.Module | None, inputs: int, **settings: Any) -> None:
+    """For a module that is used outside a run. `settings` are those that its agent knows."""
+    if module is None or buffers_by_role(module, *ROLES):
+        return
+    buildable = [part for part in module.modules() if callable(getattr(part, "build", None))]
+    if all("_is_built" in vars(part) for part in buildable):
+        return
+    population = Population(settings["seed"], tuple(range(settings["agents"])))
+    context = BuildContext(population, Settings(**settings), inputs)
+    # Its user may have called `build`, which would then have nothing to add.
+    built_copy = copy.deepcopy(module)
+    with GlobalDraws(0):
+        build_parts_of(built_copy, context)
+    if _attribute_names(built_copy) - _attribute_names(module):
+        build_parts_of(module, context)
+
+
+def _attribute_names(root: nn.Module) -> set[tuple[str, str]]:
+    parts = root.named_modules()
+    return {(path, name) for path, part in parts for name in dir(part) if name != "_is_built"}
 
 
 def _per_agent(root: nn.Module) -> Iterator[tuple[str, PopulationModule, str, Role]]:

@@ -157,7 +157,7 @@ def test_a_module_that_changes_a_plain_attribute_is_not_replayed(caplog):
         for engine in (ReplayingEngine, TorchEngine)
     )
     assert (replayed["critic.weight"] == eager["critic.weight"]).all()
-    assert "critic_rule.rate. Make it a buffer" in caplog.text
+    assert "changes the plain attribute agent.critic_rule.rate" in caplog.text
 
 
 def test_a_module_with_a_hook_is_not_replayed(caplog):

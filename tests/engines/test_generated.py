@@ -229,14 +229,14 @@ def fading(self, drive):
         (Written(lambda _, x: x.roll(1, 1)), "aten.roll"),
         (Written(lambda _, x: x.long().float()), "aten._to_copy"),
         (Written(lambda _, x: x if x[0].tolist()[0] else -x), "aten.select"),
-        (Written(lambda _, x: x * x.tolist()[0][0]), "other numbers"),
+        (Written(lambda _, x: x * x.tolist()[0][0]), "values with tolist"),
         (Written(fading), "plain attribute rate"),
     ],
 )
 def test_what_cannot_be_compiled_says_why(activation, words, caplog):
     run, parts = {"task": "1pa", "hidden_units": 30, "device": "cpu"}, {"activation": activation}
     assert choose_engine(resolve(run), parts).engine == "torch"
-    (warning,) = caplog.messages
+    (warning,) = (line for line in caplog.messages if line.startswith("Using the slower"))
     assert words in warning
     with pytest.raises(torchtdhl.InputError, match=words):
         choose_engine(resolve(run | {"engine": "fused"}), parts)

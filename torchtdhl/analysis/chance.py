@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +98,7 @@ def chance_level(settings: Settings, stage: Stage, session: int, agents: Sequenc
     return Chance(naive_levels, trial_variance / scored_trials, trial_variance / len(paths))
 
 
+@lru_cache(maxsize=64)
 def chance_visit_ratio(settings: Settings, stage: Stage) -> float:
     """One level for a stage's probes, to print or to draw beside the agents' mean."""
     agents = range(settings.agents if any(goal.draw for goal in stage.goals) else 1)

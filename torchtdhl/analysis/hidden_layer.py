@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.analysis.maps import bin_centres
+from torchtdhl.assembly.stages import load_weights
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
@@ -15,7 +16,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
 from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
-from torchtdhl.records import Weights
+from torchtdhl.settings.task import Stage
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
 from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
@@ -31,8 +32,7 @@ def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
     """
     check_agent(run, agent)
     settings = run.settings
-    learned = _learned_weights(run, agent, None, modules)
-    module = rebuild_agent(run.path, settings, agent, modules, weights=learned)
+    module = _trained_layer(run, agent, None, modules)
     rng = generator(settings.seed, agent, "dimensionality")
     axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
     places, cues = rng.choice(axis, (_SAMPLES, 2)), rng.integers(settings.cue_cells, size=_SAMPLES)
@@ -61,8 +61,7 @@ def rate_maps(
     if bins not in range(1, 201):
         raise InputError(f"bins = {bins!r}: should be from 1 to 200.")
     check_agent(run, agent)
-    learned = _learned_weights(run, agent, stage, modules)
-    module = rebuild_agent(run.path, run.settings, agent, modules, run.stage(stage), learned)
+    module = _trained_layer(run, agent, run.stage(stage), modules)
     available = module.hidden_alive.shape[1]
     if not len(units) or any(unit not in range(available) for unit in units):
         raise InputError(f"units should list numbers from 0 to {available - 1}.")
@@ -71,9 +70,13 @@ def rate_maps(
     return rates[:, list(units)].T.reshape(-1, bins, bins).numpy()
 
 
-def _learned_weights(run: Run, agent: int, stage: str | None, parts: Parts) -> Weights | None:
-    """None if the hidden layer is known to be fixed."""
-    return run.weights(agent, stage) if parts.keys() & {"hidden_rule", "model"} else None
+def _trained_layer(run: Run, agent: int, stage: Stage | None, parts: Parts) -> Agent:
+    """Without a `stage`, the agent has its last weights and no lesions."""
+    module = rebuild_agent(run.path, run.settings, agent, parts, stage)
+    # A fixed layer can be looked at before the agent has any trial in the stage.
+    if buffers_by_role(module.hidden, "plastic") or why_changed(module):
+        load_weights(module, 0, run.weights(agent, None if stage is None else stage.name))
+    return module
 
 
 @torch.no_grad()
@@ -86,15 +89,16 @@ def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
             "Use record_probe to get its activity over time."
         )
     positions, shown_cues = torch.from_numpy(places).float(), torch.from_numpy(cues)
-    if isinstance(hidden, FeedforwardLayer) and not any(
-        why_changed(part) for part in (module, hidden, senses, senses.place_cells, senses.cue_cells)
-    ):
+    parts = (module, *hidden.modules(), senses, senses.place_cells, senses.cue_cells)
+    if isinstance(hidden, FeedforwardLayer) and not any(map(why_changed, parts)):
         # The layer takes one row for each agent, but its product can be taken for all at once.
         silent_bump = torch.zeros(len(places), senses.bump.units if senses.bump else 0)
         inputs = [senses.place_cells(positions), senses.cue_cells(shown_cues), silent_bump]
-        with GlobalDraws(0):
-            rates = hidden.gain * hidden.activation(torch.cat(inputs, dim=1) @ hidden.weight[0])
+        rates = hidden.gain * hidden.activation(torch.cat(inputs, dim=1) @ hidden.weight[0])
         return rates * module.hidden_alive
+    rows = []
     with GlobalDraws(0):
-        rows = zip(positions.split(1), shown_cues.split(1), strict=True)
-        return torch.cat([module.find_features(senses(place, None, cue)) for place, cue in rows])
+        for place, cue in zip(positions.split(1), shown_cues.split(1), strict=True):
+            with module.adapting(learning=False):
+                rows.append(module.find_features(senses(place, None, cue)))
+    return torch.cat(rows)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.gating import Scaling
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.population import buffers_by_role
 from torchtdhl.randomness import generator
@@ -18,10 +19,27 @@ from torchtdhl.settings.values import Pathway
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
+    share = share_of_change(settings, stage)
     for pathway in get_args(Pathway):
         plasticity = getattr(module, f"{pathway}_plasticity", None)
-        if plasticity is not None:
-            plasticity[slot] = 0 if pathway in stage.freeze else _share_of_change(settings, stage)
+        if plasticity is None:
+            continue
+        if pathway in stage.freeze or share == 0:
+            plasticity[slot] = 0
+        elif f"{pathway}_rule" in module.scaling:
+            plasticity[slot] = share
+        else:
+            # The run's learning_rate does not set this pathway's rate, so neither does a stage's.
+            plasticity[slot] = 1
+    if module.hidden_adapts:
+        learns = settings.in_stage(stage).learning_rate > 0
+        module.may_adapt[slot] = learns and "hidden" not in stage.freeze
+    # Settled for all stages at once, as a CUDA graph keeps the form that its first step had.
+    stage_rates = (other.settings.learning_rate or 0 for other in settings.stages)
+    if max(stage_rates) > settings.rule_learning_rate:
+        for rule, scaling in module.scaling.items():
+            if scaling is Scaling.CHANGE:
+                module.scaling[rule] = Scaling.CHANGE_THEN_RULE
     if not module.reads_actor_weights:
         module.actor_plasticity[slot] = 0
     module.actor.membrane.set_noise(slot, stage.settings.actor_noise)
@@ -29,7 +47,7 @@ def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage:
         module.td_error.set_time_constant(slot, stage.settings.td_time_constant)
 
 
-def _share_of_change(settings: Settings, stage: Stage) -> float:
+def share_of_change(settings: Settings, stage: Stage) -> float:
     """How much of the change that a rule asks for is made in this stage."""
     if settings.rule_learning_rate:
         return settings.in_stage(stage).learning_rate / settings.rule_learning_rate

@@ -8,7 +8,10 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from torchtdhl.population import ROLES, BuildContext, Population, buffers_by_role
+from torchtdhl.assembly.buffers import how_to_mend, sized_by_agents
+from torchtdhl.circuit.component import Component
+from torchtdhl.errors import warn_once
+from torchtdhl.population import ROLES, BuildContext, Population, buffers_by_role, build_parts_of
 from torchtdhl.randomness import stream_key
 from torchtdhl.torch_state import GlobalDraws, host_dtype
 
@@ -22,10 +25,13 @@ def fitted(template: nn.Module, context: BuildContext) -> nn.Module:
         module = copy.deepcopy(template).cpu()
         if host_dtype() != torch.float32:
             module.float()
-        for part in list(module.modules()):
-            if callable(build := getattr(part, "build", None)):
-                build(context)
-        return module.eval().requires_grad_(False)
+        build_parts_of(module, context)
+        if context.settings.began_before_format_3:
+            # Such a run has trained its modules in eval mode, and each at its own dt.
+            for part in module.eval().modules():
+                if isinstance(part, Component):
+                    part.dt_was_given = True
+        return module.requires_grad_(False)
 
     return built_with_seeded_draws(copy_and_build, context, "own build")
 
@@ -45,7 +51,9 @@ def built_with_seeded_draws(
         with GlobalDraws(stream_key(seed, agent, purpose)):
             return build(replace(context, population=Population(seed, (agent or 0,))))
 
-    module = build_alone(None)
+    built_together, module = module, build_alone(None)
+    for name in sized_by_agents(built_together, module):
+        warn_once(f"All agents get the same draws in {name}. {how_to_mend(module, name, 'fixed')}")
     by_agent = [buffers_by_role(build_alone(agent), *ROLES) for agent in context.population.agents]
     for name in by_agent[0]:
         path, _, buffer_name = name.rpartition(".")

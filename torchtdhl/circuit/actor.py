@@ -76,7 +76,12 @@ class Actor(Stateful):
         self._check("steering", steering, *self.rates.shape)
         if steering_share == 1:
             return self.respond(steering, noise)
-        return self.respond(project(features, self.weight).lerp(steering, steering_share), noise)
+        drive = project(features, self.weight)
+        return self.respond(drive.lerp(steering.to(drive.dtype), steering_share), noise)
+
+    def change_dt(self, dt: float) -> None:
+        self.moves.copy_(self.moves.double() * (dt / self.dt))
+        super().change_dt(dt)
 
     def respond(self, drive: Tensor, noise: Tensor | None) -> Tensor:
         rates = self.membrane(drive + small_product(self.rates, self.lateral), noise).relu()

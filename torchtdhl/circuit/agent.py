@@ -1,6 +1,7 @@
 """The agent: the wiring of the circuit, and the order of one step."""
 
 import copy
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,10 @@ from torch import Tensor, nn
 
 from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.bump import BumpAttractor
-from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.circuit.component import Component, Stateful, checked
 from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.cue_cells import CueCells
-from torchtdhl.circuit.gating import apply_rule, find_third_factor
+from torchtdhl.circuit.gating import Scaling, apply_rule, find_third_factor, learning_only_where
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
@@ -19,8 +20,8 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
-from torchtdhl.errors import InputError
-from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.errors import InputError, warn_once
+from torchtdhl.population import ROLES, buffers_by_role, build_if_needed
 from torchtdhl.settings.values import (
     Count,
     Index,
@@ -42,8 +43,9 @@ class Agent(Stateful):
     """A population of agents: by default, the paper's nonlinear actor-critics.
 
     Pass a module to replace that part. The other parts are built from `hidden_units`,
-    `learning_rate` and `dt`. `hidden` and the rules may be any modules. Place cells, cue cells
-    and the bump are kept under `senses`.
+    `learning_rate` and `dt`. A part that was given no `dt` takes the agent's. `hidden` and the
+    rules may be any modules, and one with a `build` method is built. Place cells, cue cells and
+    the bump are kept under `senses`.
 
     The actor's rule is gated by δ, or by the reward rate if `has_critic` is false. A module
     passed as `third_factor` takes the reward rate and δ, and gives another gate in their place.
@@ -58,6 +60,7 @@ class Agent(Stateful):
     actor_plasticity: Tensor
     critic_plasticity: Tensor
     hidden_plasticity: Tensor
+    may_adapt: Tensor
     previous_inputs: Tensor
 
     @checked
@@ -86,6 +89,10 @@ class Agent(Stateful):
         senses = Senses(place_cells or PlaceCells(agents=agents), cue_cells or CueCells(), bump)
         if hidden is None:
             hidden = FeedforwardLayer(senses.units, hidden_units, agents=agents, seed=seed)
+        run: dict = {"agents": agents, "dt": dt, "seed": seed, "learning_rate": learning_rate}
+        if isinstance(hidden, FeedforwardLayer | Reservoir):
+            build_if_needed(hidden.activation, hidden.units, **run, hidden_units=hidden.units)
+        build_if_needed(hidden, senses.units, **run, hidden_units=hidden_units)
         features = output_size(hidden, agents, senses.units)
         super().__init__(hidden_units=features)
         neurons: dict = {"agents": agents, "dt": dt, "seed": seed, "generator": generator}
@@ -106,9 +113,17 @@ class Agent(Stateful):
         self.actor_rule = ThreeFactorRule(learning_rate, dt) if actor_rule is None else actor_rule
         self.hidden_rule = hidden_rule
         self.third_factor = third_factor
-        # An engine lists here the rules that it has found to be the paper's, unedited.
-        self.proportional_rules: tuple[str, ...] = ()
+        # An engine chooses a quicker or a more exact way for the rules that allow one.
+        self.scaling = dict.fromkeys(("actor_rule", "critic_rule", "hidden_rule"), Scaling.CHANGE)
+        inputs_of_rules = {"actor_rule": features, "critic_rule": features, "third_factor": 1}
+        for name, size in {**inputs_of_rules, "hidden_rule": senses.units}.items():
+            build_if_needed(getattr(self, name), size, **run, actor_units=self.actor.membrane.units)
         self.requires_grad_(False)
+        self.use_one_time_step()
+        # The hidden layer or its activation may have plastic buffers of its own.
+        self.hidden_adapts = bool(buffers_by_role(hidden, "plastic"))
+        if self.hidden_adapts:
+            self.register_per_agent("may_adapt", torch.ones(agents, dtype=torch.bool), "condition")
         if hidden_rule is not None:
             if not isinstance(hidden, FeedforwardLayer | Reservoir):
                 raise InputError("Agent: hidden_rule needs a FeedforwardLayer or a Reservoir.")
@@ -123,7 +138,12 @@ class Agent(Stateful):
             self.register_per_agent(name, torch.ones(agents), "condition")
         self._check("actor.weight", self.actor.weight, agents, features, None)
         for name, rows in buffers_by_role(self, *ROLES).items():
-            self._check(name, rows, agents, *rows.shape[1:])
+            if rows.shape[:1] != (agents,):
+                raise InputError(
+                    f"Agent: {name} should have a row for each of {agents} agents, but has the "
+                    f"shape {list(rows.shape)}. Pass agents={agents} to a part or, in your build, "
+                    "make the buffer's first size len(context.population)."
+                )
 
     @torch.no_grad()
     def forward(
@@ -140,14 +160,15 @@ class Agent(Stateful):
         `position` is [agents, 2]. `cue`, the previous step's reward rate `reward`, and any masks
         are [agents]. `noise` has `sum(agent.noise_sizes)` standard normal draws for each agent.
         """
-        self._check_arguments(position, cue, reward, learning)
+        position, reward = self._checked_arguments(position, cue, reward, learning)
         draws = self.split_noise(noise)
 
         # 1. Input
         inputs = self.senses(position, place_visible, cue)
 
         # 2. Features
-        features = self.find_features(inputs, draws["reservoir"])
+        with self.adapting(learning):
+            features = self.find_features(inputs, draws["reservoir"])
 
         value = td_error = None
         if self.critic is not None and self.td_error is not None:
@@ -176,6 +197,13 @@ class Agent(Stateful):
             return self.hidden(inputs, noise, self.hidden_alive) * self.hidden_alive
         return self.hidden(inputs) * self.hidden_alive
 
+    def adapting(self, learning: Tensor | bool) -> AbstractContextManager[None]:
+        """A context in which the hidden layer's own plastic buffers obey probes and stages."""
+        if not self.hidden_adapts:
+            return nullcontext()
+        changed_by_rule = None if self.hidden_rule is None else self.hidden.get_buffer("weight")
+        return learning_only_where(self.may_adapt * learning != 0, self.hidden, changed_by_rule)
+
     def learn(
         self, features: Tensor, reward: Tensor, td_error: Tensor | None, learning: Tensor | bool
     ) -> None:
@@ -184,8 +212,12 @@ class Agent(Stateful):
         The presynaptic rates are `features`, and the postsynaptic ones are the actor's latest.
         """
         if self.third_factor is not None:
-            plasticity = torch.ones_like(reward) * learning
-            third_factor = find_third_factor(self.third_factor, plasticity, reward, td_error)
+            # A third factor learns as long as a rule that it gates does.
+            gated = self.actor_plasticity
+            if self.hidden_rule is not None:
+                gated = gated + self.hidden_plasticity
+            learns = gated * learning != 0
+            third_factor = find_third_factor(self.third_factor, learns, reward, td_error)
             self._check("the third factor", third_factor, len(reward))
         elif td_error is not None:
             third_factor = td_error
@@ -199,7 +231,7 @@ class Agent(Stateful):
                 td_error,
                 self.critic.weight,
                 features,
-                proportional="critic_rule" in self.proportional_rules,
+                scaling=self.scaling["critic_rule"],
             )
         apply_rule(
             self.actor_rule,
@@ -208,7 +240,7 @@ class Agent(Stateful):
             self.actor.weight,
             features,
             self.actor.rates,
-            proportional="actor_rule" in self.proportional_rules,
+            scaling=self.scaling["actor_rule"],
         )
         if self.hidden_rule is not None:
             apply_rule(
@@ -218,7 +250,7 @@ class Agent(Stateful):
                 self.hidden.get_buffer("weight"),
                 self.previous_inputs,
                 self.previous_features,
-                proportional="hidden_rule" in self.proportional_rules,
+                scaling=self.scaling["hidden_rule"],
             )
 
     def remember(self, inputs: Tensor, features: Tensor) -> None:
@@ -274,15 +306,34 @@ class Agent(Stateful):
     def reads_actor_weights(self) -> bool:
         return True
 
-    def _check_arguments(
+    def use_one_time_step(self) -> None:
+        # A part that was given no dt takes the agent's.
+        parts = [part for part in self.modules() if isinstance(part, Component) and part.dt]
+        parts.remove(self)
+        for part in parts:
+            if not part.dt_was_given and part.dt != self.dt:
+                part.change_dt(self.dt)
+        if not self.dt_was_given and len({part.dt for part in parts}) == 1:
+            return
+        for part in parts:
+            if part.dt != self.dt:
+                warn_once(
+                    f"{type(part).__name__} was given dt = {part.dt:g} s, but is stepped every "
+                    f"{self.dt:g} s, so it runs {part.dt / self.dt:.3g} times as fast as its "
+                    "numbers say. Leave its dt out, and it takes the agent's."
+                )
+
+    def _checked_arguments(
         self, position: Tensor, cue: Tensor, reward: Tensor, learning: Tensor | bool
-    ) -> None:
+    ) -> tuple[Tensor, Tensor]:
+        """The position and the reward, in the precision of the weights."""
         agents = len(self.started)
         self._check("position", position, agents, 2)
         self._check("cue", cue, agents)
         self._check("reward", reward, agents)
         if not isinstance(learning, bool):
             self._check("learning", learning, agents)
+        return position.to(self.actor.weight.dtype), reward.to(self.actor.weight.dtype)
 
 
 def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:

@@ -37,6 +37,9 @@ def checked(constructor: Constructor) -> Constructor:
     @functools.wraps(constructor)
     def construct(self: "Component", *arguments: Any, **keywords: Any) -> None:
         bound = signature.bind(self, *arguments, **keywords)
+        if "dt" in signature.parameters:
+            self.dt_was_given = "dt" in bound.arguments
+            self.dt = bound.arguments.get("dt", signature.parameters["dt"].default)
         try:
             with standard_tensors():
                 validating(self, **dict(list(bound.arguments.items())[1:]))
@@ -55,6 +58,10 @@ def checked(constructor: Constructor) -> Constructor:
 
 
 class Component(PopulationModule):
+    # The time step in seconds, or 0 in a module that has none.
+    dt = 0.0
+    dt_was_given = False
+
     def __init__(self, **shown: Any) -> None:
         """`shown` is printed in place of the constructor's arguments of the same names."""
         super().__init__()
@@ -62,6 +69,13 @@ class Component(PopulationModule):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._shown.items())
+
+    def change_dt(self, dt: float) -> None:
+        # A module that has further numbers which follow from dt extends this.
+        for membrane in self.children():
+            if isinstance(membrane, Membrane):
+                membrane.change_dt(self.dt, dt)
+        self.dt = self._shown["dt"] = dt
 
     def _check(self, name: str, values: Any, *shape: int | None) -> None:
         """A size of None stands for any."""
@@ -99,8 +113,11 @@ class Stateful(Component):
         size = len(states[0])
         rows = torch.arange(size)
         try:
-            rows = rows if agents is None else rows[torch.as_tensor(agents)].view(-1)
-        except IndexError:
+            if agents is not None:
+                chosen = torch.as_tensor(agents).cpu()
+                # PyTorch takes an empty list for floats, which cannot index.
+                rows = rows[chosen].view(-1) if chosen.numel() else rows[:0]
+        except (IndexError, TypeError, ValueError, RuntimeError):
             raise InputError(f"agents = {agents!r}: should be rows from 0 to {size - 1}.") from None
         zero_rows(states, rows)
         for module in self.modules():

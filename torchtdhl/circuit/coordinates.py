@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
-from torchtdhl.circuit.membrane import euler_alpha
+from torchtdhl.circuit.membrane import alpha_for_another_dt, euler_alpha
 from torchtdhl.settings.values import Count, NonNegative, Positive
 
 
@@ -38,6 +38,11 @@ class Coordinates(Stateful):
         self.register_per_agent("estimate", torch.zeros(agents, 2), "state")
         self.register_per_agent("trace", torch.zeros(agents, inputs), "state")
 
+    def change_dt(self, dt: float) -> None:
+        self.alpha = alpha_for_another_dt(self.alpha, self.dt, dt)
+        self.trace_share = alpha_for_another_dt(self.trace_share, self.dt, dt)
+        super().change_dt(dt)
+
     @torch.no_grad()
     def forward(
         self, place_rates: Tensor, moved: Tensor, plasticity: Tensor | float = 1.0
@@ -48,6 +53,7 @@ class Coordinates(Stateful):
         """
         self._check("place_rates", place_rates, *self.trace.shape)
         self._check("moved", moved, *self.estimate.shape)
+        place_rates = place_rates.to(self.weight.dtype)
         share = self._per_agent("plasticity", plasticity, self.estimate)
         estimate = self.estimate.lerp(
             (place_rates[:, :, None] * self.weight).sum(dim=1), self.alpha

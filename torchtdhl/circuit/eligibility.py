@@ -33,5 +33,11 @@ class EligibilityTraceRule(PopulationModule):
 
     @torch.no_grad()
     def forward(self, weight: Tensor, pre: Tensor, post: Tensor, td_error: Tensor) -> None:
+        if not hasattr(self, "trace"):
+            raise InputError(
+                "EligibilityTraceRule has no trace until it is built. Pass it as the actor_rule "
+                "of circuit.Agent or of torchtdhl.train."
+            )
+        pre, post = pre.to(self.trace.dtype), post.to(self.trace.dtype)
         self.trace.baddbmm_(pre[:, :, None], post[:, None, :], beta=self.decay)
         weight.addcmul_(self.trace, td_error[:, None, None], value=self.step_size)

@@ -56,6 +56,10 @@ class GoalMemory(Stateful):
         self.register_per_agent("weight", torch.zeros(agents, inputs, 3), "plastic")
         self.register_per_agent("mean_performance", torch.zeros(agents, 1), "state")
 
+    def change_dt(self, dt: float) -> None:
+        self.step_size *= dt / self.dt
+        super().change_dt(dt)
+
     @torch.no_grad()
     def forward(
         self,
@@ -73,13 +77,14 @@ class GoalMemory(Stateful):
         self._check("inputs", inputs, *self.weight.shape[:2])
         self._check("coordinates", coordinates, len(inputs), 2)
         self._check("reward", reward, len(inputs))
+        inputs, coordinates = inputs.to(self.weight.dtype), coordinates.to(self.weight.dtype)
         share = self._per_agent("plasticity", plasticity, inputs)
         rewarded = reward[:, None] > 0
         target = torch.cat([coordinates, torch.ones_like(coordinates[:, :1])], dim=1)
         if self.association == "table":
             writable = (inputs != 0) & (share != 0)
             return self._look_up(writable, inputs, target, rewarded)
-        draws = self.membrane.draw(len(inputs)) if noise is None else noise
+        draws = self.membrane.draw(len(inputs)) if noise is None else noise.to(inputs.dtype)
         drive = torch.bmm(inputs[:, None], self.weight)[:, 0]
         goal = self.membrane(drive, draws).clone()
         stored = target - goal

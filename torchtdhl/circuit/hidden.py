@@ -52,7 +52,7 @@ def as_activation(
 
 def project(inputs: Tensor, weight: Tensor) -> Tensor:
     """Each agent's inputs through its own matrix."""
-    return torch.bmm(inputs[:, None, :], weight)[:, 0]
+    return torch.bmm(inputs[:, None, :].to(weight.dtype), weight)[:, 0]
 
 
 class CopyLayer(nn.Module):

@@ -17,11 +17,19 @@ def euler_alpha(dt: float, time_constant: float) -> float:
     return dt / time_constant
 
 
-def noise_source(seed: int, generator: torch.Generator | None, purpose: str) -> torch.Generator:
-    """Modules that are given the same seed still draw different noise."""
+def alpha_for_another_dt(alpha: float, dt: float, new_dt: float) -> float:
+    # The rounding gives back the time constant as it was written.
+    return euler_alpha(new_dt, round(dt / alpha, 12))
+
+
+def noise_source(
+    seed: int, generator: torch.Generator | None, purpose: str, first_agent: int = 0
+) -> torch.Generator:
+    """Modules with the same seed still draw different noise, as do those of different agents."""
     if generator is not None:
         return generator
-    return torch.Generator().manual_seed(stream_key(seed, None, "own noise", purpose) % 2**63)
+    key = stream_key(seed, first_agent or None, "own noise", purpose)
+    return torch.Generator().manual_seed(key % 2**63)
 
 
 class Membrane(PopulationModule):
@@ -55,6 +63,10 @@ class Membrane(PopulationModule):
             noise = self.noise
         self.noise_scale[slot] = noise / math.sqrt(self.alpha)
 
+    def change_dt(self, dt: float, new_dt: float) -> None:
+        self.alpha = alpha_for_another_dt(self.alpha, dt, new_dt)
+        self.set_noise(slice(None), None)
+
     def draw(self, rows: int) -> Tensor:
         draws = torch.empty(rows, self.units, dtype=torch.float32, device=self.generator.device)
         return draws.normal_(generator=self.generator).to(self.potential)
@@ -62,7 +74,7 @@ class Membrane(PopulationModule):
     def start(self, slots: Tensor, noise: Tensor | None = None) -> None:
         if self.start_noise:
             draws = self.draw(len(slots)) if noise is None else noise
-            self.potential[slots] = self.start_noise * draws
+            self.potential[slots] = self.start_noise * draws.to(self.potential.dtype)
 
     def forward(self, drive: Tensor, noise: Tensor | None = None) -> Tensor:
         if noise is None:
@@ -70,4 +82,5 @@ class Membrane(PopulationModule):
         elif noise.shape != self.potential.shape:
             wanted, found = list(self.potential.shape), list(noise.shape)
             raise InputError(f"noise should be a tensor of shape {wanted}, not {found}.")
-        return self.potential.lerp_(drive.addcmul(noise, self.noise_scale), self.alpha)
+        target = drive.addcmul(noise, self.noise_scale).to(self.potential.dtype)
+        return self.potential.lerp_(target, self.alpha)

@@ -52,12 +52,14 @@ class OneShotAgent(Agent):
         noise: Tensor | None = None,
     ) -> Response:
         """One step, with the arguments and the numbered steps of `Agent.forward`."""
-        self._check_arguments(position, cue, reward, learning)
+        position, reward = self._checked_arguments(position, cue, reward, learning)
         draws = self.split_noise(noise)
 
         # 1 to 4. Input, features, critic and TD error
         inputs = self.senses(position, place_visible, cue)
-        features = self.find_features(inputs, draws["reservoir"])
+        place_rates = inputs[:, : self.senses.place_cells.units].clone()
+        with self.adapting(learning):
+            features = self.find_features(inputs, draws["reservoir"])
         value = self.critic(features, draws["critic"], self.critic_evaluates)
         td_error = self.td_error(value, reward)
 
@@ -68,7 +70,6 @@ class OneShotAgent(Agent):
         last_move = (position - self.previous_position) * self.has_position
         self.previous_position.copy_(position)
         self.has_position.fill_(1)
-        place_rates = inputs[:, : self.senses.place_cells.units]
         place = self.coordinates(place_rates, last_move, self.coordinates_plasticity * learning)
 
         # Where the goal is

@@ -76,7 +76,8 @@ class Reservoir(Stateful):
         self.units = units
         self.gain = gain
         self.activation = as_activation(activation, threshold, leak)
-        alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "reservoir")
+        alpha = euler_alpha(dt, time_constant)
+        source = noise_source(seed, generator, "reservoir", population.agents[0])
         self.membrane = Membrane(len(population), units, alpha, noise, start_noise, source)
         weight = draw_input_weights(population, inputs, units, excitatory_inputs, standardise)
         self.register_per_agent("weight", weight, "fixed")

@@ -18,6 +18,10 @@ class TwoFactorRule(Component):
         super().__init__()
         self.step_size = learning_rate * dt
 
+    def change_dt(self, dt: float) -> None:
+        self.step_size *= dt / self.dt
+        super().change_dt(dt)
+
     @torch.no_grad()
     def forward(self, weight: Tensor, pre: Tensor, td_error: Tensor) -> None:
         """Update `weight` [agents, pre] in place."""
@@ -35,6 +39,10 @@ class ThreeFactorRule(Component):
         super().__init__()
         self.step_size = learning_rate * dt
 
+    def change_dt(self, dt: float) -> None:
+        self.step_size *= dt / self.dt
+        super().change_dt(dt)
+
     @torch.no_grad()
     def forward(self, weight: Tensor, pre: Tensor, post: Tensor, td_error: Tensor) -> None:
         """Update `weight` [agents, pre, post] in place."""
@@ -42,6 +50,7 @@ class ThreeFactorRule(Component):
         self._check("pre", pre, *weight.shape[:2])
         self._check("post", post, len(weight), weight.shape[2])
         self._check("td_error", td_error, len(weight))
+        pre, post, td_error = (factor.to(weight.dtype) for factor in (pre, post, td_error))
         gated = td_error[:, None] * post
         weight.mT.baddbmm_(gated[:, :, None], pre[:, None, :], alpha=self.step_size)
 

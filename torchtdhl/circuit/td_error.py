@@ -40,6 +40,10 @@ class TDError(Stateful):
             self.register_per_agent(name, torch.zeros(agents), "condition")
         self.set_time_constant(slice(None), None)
 
+    def change_dt(self, dt: float) -> None:
+        super().change_dt(dt)
+        self.set_time_constant(slice(None), None)
+
     def set_time_constant(self, slot: int | slice, time_constant: float | None) -> None:
         if time_constant is None:
             time_constant = self.time_constant

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.edits.record import CODE, check_same_code, code_record
+from torchtdhl.edits.record import check_same_code, code_record
 from torchtdhl.edits.sample import has_edits, sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
@@ -78,8 +78,9 @@ def checked_against_stored_code(folder: Path, settings: Settings, parts: Parts) 
     check_parts(settings, parts, has_edits(settings))
     code = code_record(sample_modules(settings, parts))
     check_same_code(provenance, code, folder)
-    if CODE not in provenance and code["edited"] and settings.engine == "fused":
-        # The run is from a time when the fused engine took no notice of edits.
+    could_be_miscompiled = settings.began_before_format_3 and (parts or code["edited"])
+    if could_be_miscompiled and settings.engine == "fused" and why_not_fused(settings, parts):
+        # The fused engine then took no notice of edits, and compiled more than it had traced.
         return replace(settings, engine="auto")
     return settings
 

@@ -41,6 +41,8 @@ def build_agent(settings: Settings, agents: Sequence[int], parts: Parts | None =
                 f"{settings.model}.build gave {shown(agent)}: it should return a circuit.Agent, "
                 "such as the one that super().build(context) gives."
             )
+        # The model may have replaced a part of the built agent.
+        agent.use_one_time_step()
         return agent.requires_grad_(False)
 
     return built_with_seeded_draws(build, context, "model")

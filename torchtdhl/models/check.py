@@ -1,26 +1,24 @@
 """Try a user's modules, model or edits on a few steps, before anything is written."""
 
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import copy
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtdhl.assembly.parts import check_modules
 from torchtdhl.circuit.agent import Agent, Response
-from torchtdhl.errors import InputError
+from torchtdhl.circuit.gating import is_new_weight
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
-from torchtdhl.models.identity import part_names
+from torchtdhl.models.check_buffers import check_buffers
 from torchtdhl.models.model import Parts
+from torchtdhl.models.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
+from torchtdhl.torch_state import standard_arithmetic
 
-# A mix-up of dimensions can pass unseen with one or two agents.
-AGENTS_TRIED = 3
-_STEPS = 4
+# Of the rates and of δ, since a rule may wait for either to pass a threshold.
+_SIZES_TRIED = (0.1, 1, 10, 100)
 
 
 @standard_arithmetic()
@@ -33,43 +31,66 @@ def check_parts(settings: Settings, parts: Parts, has_edits: bool = False) -> No
             f"{settings.model}.build, as super().build(context, {name}=...)."
         )
     check_modules(settings, modules)
-    has_hidden_rule = False
+    hidden_layer_learns = False
     if parts or has_edits:
-        with _blaming_users_code(settings, parts):
+        with blaming_users_code(settings, parts):
             agent = build_agent(settings, range(AGENTS_TRIED), parts)
-            response = _step(agent, learning=True, reward=0.0)
+        _check_rules_act(settings, parts, agent)
+        check_buffers(settings, parts, agent)
         if settings.has_user_model:
+            with blaming_users_code(settings, parts):
+                response = step(agent, learning=True, reward=0.0)
             _check_response(settings, response)
             _check_learning_can_stop(settings, parts, agent)
-        has_hidden_rule = agent.hidden_rule is not None
-    if not has_hidden_rule and any("hidden" in stage.freeze for stage in settings.stages):
-        raise InputError("freeze = 'hidden' needs a hidden_rule: without one, that layer is fixed.")
-
-
-@contextmanager
-def _blaming_users_code(settings: Settings, parts: Parts) -> Iterator[None]:
-    """Turn any error into bad input, which says what was being tried."""
-    try:
-        with GlobalDraws(0), torch.no_grad():
-            yield
-    except Exception as error:
-        names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
+        hidden_layer_learns = agent.hidden_rule is not None or agent.hidden_adapts
+    if not hidden_layer_learns and any("hidden" in stage.freeze for stage in settings.stages):
         raise InputError(
-            f"A trial step with {names or 'the edited modules'} failed, on {AGENTS_TRIED} agents "
-            f"with {settings.inputs} inputs each: {type(error).__name__}: {error}{_where(error)}"
-        ) from error
+            "freeze = 'hidden' needs a hidden_rule, or a plastic buffer in the hidden layer: "
+            "without either, that layer is fixed."
+        )
 
 
-def _where(error: Exception) -> str:
-    """The last line outside PyTorch, as the command line shows no traceback."""
-    torch_folder = Path(torch.__file__).parent
-    frames = traceback.extract_tb(error.__traceback__)
-    last = [frame for frame in frames if not Path(frame.filename).is_relative_to(torch_folder)][-1]
-    return f" ({Path(last.filename).name}, line {last.lineno})"
+def _check_rules_act(settings: Settings, parts: Parts, agent: Agent) -> None:
+    weights = {"actor_rule": agent.actor.weight}
+    if agent.critic is not None:
+        weights["critic_rule"] = agent.critic.weight
+    if agent.hidden_rule is not None:
+        weights["hidden_rule"] = agent.hidden.get_buffer("weight")
+    for name, weight in weights.items():
+        rule = getattr(agent, name)
+        with blaming_users_code(settings, parts):
+            changes_weight, returns_weight = _try_rule(copy.deepcopy(rule), weight.shape)
+        if changes_weight:
+            continue
+        lead = f"Your {name}, {type(rule).__name__},"
+        advice = (
+            "A rule must change `weight` in place, as by weight += change or "
+            "weight.copy_(new_weight)."
+        )
+        if returns_weight:
+            raise InputError(f"{lead} returns its result, so it would learn nothing. {advice}")
+        # An edit to the package's rule, or a rate of 0, may be meant to do just this.
+        if parts and settings.rule_learning_rate:
+            warn_once(f"{lead} changed no weight when it was tried. {advice}")
+
+
+def _try_rule(rule: nn.Module, shape: torch.Size) -> tuple[bool, bool]:
+    """Whether it changes its weights, and whether it returns new ones."""
+    returns_weight = False
+    for size in _SIZES_TRIED:
+        weight, rates = torch.zeros(shape), [size * torch.rand(shape[0], n) for n in shape[1:]]
+        if size > 1:
+            weight.uniform_(-1e-3, 1e-3)
+        before = weight.clone()
+        result = rule(weight, *rates, size * torch.linspace(-1, 2, shape[0]))
+        if not torch.equal(weight, before):
+            return True, False
+        returns_weight |= is_new_weight(result, weight)
+    return False, returns_weight
 
 
 def _check_learning_can_stop(settings: Settings, parts: Parts, agent: Agent) -> None:
-    with _blaming_users_code(settings, parts):
+    with blaming_users_code(settings, parts):
         learned_in_probe = _what_changes(agent, learning=False)
         agent.actor_plasticity.zero_()
         agent.critic_plasticity.zero_()
@@ -87,19 +108,6 @@ def _check_learning_can_stop(settings: Settings, parts: Parts, agent: Agent) -> 
             f"{settings.model} would ignore a stage's freeze and learning_rate. Change the actor's "
             "and the critic's weights through Agent.learn."
         )
-
-
-def _step(agent: Agent, learning: bool, reward: float) -> Response:
-    """With the arguments that the torch engine passes."""
-    everyone = torch.ones(AGENTS_TRIED, dtype=torch.bool)
-    return agent(
-        torch.zeros(AGENTS_TRIED, 2),
-        torch.ones(AGENTS_TRIED, dtype=torch.int64),
-        torch.full((AGENTS_TRIED,), reward),
-        everyone if learning else ~everyone,
-        everyone,
-        torch.randn(AGENTS_TRIED, sum(agent.noise_sizes)),
-    )
 
 
 def _check_response(settings: Settings, response: Response) -> None:
@@ -122,8 +130,7 @@ def _check_response(settings: Settings, response: Response) -> None:
 def _what_changes(agent: Agent, learning: bool) -> list[str]:
     """The plastic buffers that a few rewarded steps change."""
     before = {name: values.clone() for name, values in buffers_by_role(agent, "plastic").items()}
-    for _ in range(_STEPS):
-        _step(agent, learning, reward=1.0)
+    rewarded_steps(agent, learning)
     return [
         name
         for name, values in buffers_by_role(agent, "plastic").items()

@@ -61,6 +61,8 @@ def identity(parts: Parts) -> dict[str, dict[str, str]]:
                 attributes[f"model.{attribute}"] = described(getattr(part, attribute))
         else:
             attributes |= plain_attributes(part, name)
+            for path, submodule in part.named_modules(prefix=name):
+                attributes[f"{path}.training"] = repr(submodule.training)
     return {"modules": part_names(parts), "module_attributes": attributes}
 
 

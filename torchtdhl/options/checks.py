@@ -4,10 +4,11 @@ import re
 
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import unmet_need
+from torchtdhl.randomness import generator
 from torchtdhl.settings.geometry import check_places, check_shape
 from torchtdhl.settings.schema import HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage
-from torchtdhl.world.draws import check_room_for_draws
+from torchtdhl.world.draws import all_differ, fixed_places, free_lists, spot, without_clashes
 
 MAX_HIDDEN_UNITS = 1_000_000
 MAX_AGENTS = 100_000
@@ -144,4 +145,18 @@ def _check_world(settings: Settings, stage: Stage) -> None:
     check_places(settings, arena.start_points, "the start point")
     for goal in stage.goals:
         check_places(settings, goal.candidates(arena), f"the goal of cue {goal.cue}")
-    check_room_for_draws(settings, stage)
+    _check_room_for_draws(settings, stage)
+
+
+def _check_room_for_draws(settings: Settings, stage: Stage) -> None:
+    lists = free_lists(settings, stage, ("agent", "session"), fixed_places(settings, stage))
+    every_place = [spot(place) for places in lists.values() for place in places]
+    if settings.began_before_format_3 or (all(lists.values()) and all_differ(every_place)):
+        return
+    try:
+        without_clashes({}, lists, generator(0, None, "room"))
+    except ValueError:
+        raise InputError(
+            f"{len(lists)} goals are drawn from {len(set(every_place))} places that no fixed goal "
+            "stands on, and they cannot each have a place of their own. List more places."
+        ) from None

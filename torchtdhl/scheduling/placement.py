@@ -131,11 +131,9 @@ def why_not_fused(settings: Settings, parts: Parts) -> str | None:
     if not parts and first_change(agent) is None:
         return None
     for name, part in parts_to_compile(agent).items():
-        if any(map(has_hooks, part.modules())):
-            if settings.engine != "fused":
-                return f"your {name} has a forward hook, which compiled code would not call."
-            warn_once(f"What the hook on your {name} computes is compiled, but it is not called.")
-    return why_not_compiled(agent)
+        if any(map(has_hooks, part.modules())) and settings.engine != "fused":
+            return f"your {name} has a forward hook, which compiled code would not call."
+    return why_not_compiled(settings, agent)
 
 
 def _expected_seconds(settings: Settings, parts: Parts) -> float:

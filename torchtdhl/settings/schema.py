@@ -264,7 +264,7 @@ class Settings:
 
     @property
     def rule_learning_rate(self) -> float:
-        """The η that rules are built with. A stage's own η scales the changes that they make."""
+        """The η that rules are built with. A stage's own η speeds them up or slows them down."""
         stage_rates = (stage.settings.learning_rate or 0.0 for stage in self.stages)
         return self.learning_rate or max(stage_rates)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.assembly.stages import enter_stage, load_weights
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.membrane import noise_source
 from torchtdhl.edits.record import code_record, warn_of_other_code
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.identity import check_same_model, check_same_parts
@@ -34,6 +35,9 @@ def rebuild_agent(
     module = build_agent(settings, [agent], parts)
     warn_of_other_code(provenance, code_record(module), folder)
     AgentFiles(folder, settings).progress(agent).confirm_fixed_weights(FixedWeights.of(module), 0)
+    for stream, membrane in module.noise_streams.items():
+        if membrane is not None:
+            membrane.generator = noise_source(settings.seed, None, stream.replace("_", " "), agent)
     if stage is not None:
         enter_stage(module, 0, settings, agent, stage)
     if weights is not None:

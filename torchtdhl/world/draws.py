@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtdhl.errors import InputError
 from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
@@ -58,26 +57,12 @@ def goal_places(settings: Settings, agent: int, stage: Stage, session: int) -> l
     """The place of each of the stage's goals, for one agent in one session."""
     if settings.began_before_format_3:
         return _places_before_format_3(settings, agent, stage, session)
-    layout = _fixed_places(settings, stage)
+    layout = fixed_places(settings, stage)
     if any(goal.draw == "agent" for goal in stage.goals):
         layout |= _drawn_for_agent(settings, agent, stage)
     if any(goal.draw == "session" for goal in stage.goals):
-        layout |= _drawn_for_session(settings, agent, stage, session, list(layout.values()))
+        layout |= _drawn_for_session(settings, agent, stage, session, taken=layout)
     return [layout[index] for index in range(len(stage.goals))]
-
-
-def check_room_for_draws(settings: Settings, stage: Stage) -> None:
-    lists = _free_lists(settings, stage, ("agent", "session"), _fixed_places(settings, stage))
-    every_place = [spot(place) for places in lists.values() for place in places]
-    if settings.began_before_format_3 or (all(lists.values()) and _all_differ(every_place)):
-        return
-    try:
-        _without_clashes({}, lists, generator(0, None, "room"))
-    except ValueError:
-        raise InputError(
-            f"{len(lists)} goals are drawn from {len(set(every_place))} places that no fixed goal "
-            "stands on, and they cannot each have a place of their own. List more places."
-        ) from None
 
 
 def spot(place: Point) -> Point:
@@ -85,12 +70,12 @@ def spot(place: Point) -> Point:
     return round(place[0], 9), round(place[1], 9)
 
 
-def _fixed_places(settings: Settings, stage: Stage) -> Layout:
+def fixed_places(settings: Settings, stage: Stage) -> Layout:
     goals = enumerate(stage.goals)
     return {index: goal.location(settings.arena) for index, goal in goals if not goal.draw}
 
 
-def _free_lists(settings: Settings, stage: Stage, draws: Sequence[str], taken: Layout) -> Lists:
+def free_lists(settings: Settings, stage: Stage, draws: Sequence[str], taken: Layout) -> Lists:
     """The lists of the goals that are drawn in these ways, less the places that are taken."""
     return {
         index: _less(goal.candidates(settings.arena), list(taken.values()))
@@ -108,7 +93,7 @@ def _in_any_order(places: Places) -> Places:
     return tuple(sorted(map(spot, places)))
 
 
-def _all_differ(places: Sequence[Point]) -> bool:
+def all_differ(places: Sequence[Point]) -> bool:
     return len(set(map(spot, places))) == len(places)
 
 
@@ -136,11 +121,12 @@ def _drawn_for_agent(settings: Settings, agent: int, stage: Stage) -> Layout:
     # For each of the task's lists: the spots that fixed goals take wherever that list is used.
     always_taken: dict[Places, set[Point]] = {}
     for other in settings.stages:
-        fixed = set(map(spot, _fixed_places(settings, other).values()))
-        for name in _goals_by_list(_free_lists(settings, other, ["agent"], {})):
+        fixed = set(map(spot, fixed_places(settings, other).values()))
+        for name in _goals_by_list(free_lists(settings, other, ["agent"], {})):
             always_taken[name] = always_taken.get(name, fixed) & fixed
 
-    lists, layout = _free_lists(settings, stage, ["agent"], {}), {}
+    lists = free_lists(settings, stage, ["agent"], {})
+    layout: Layout = {}
     for name, goals in _goals_by_list(lists).items():
         places = _less(lists[goals[0]], list(always_taken[name]))
         number = list(always_taken).index(name)
@@ -148,30 +134,31 @@ def _drawn_for_agent(settings: Settings, agent: int, stage: Stage) -> Layout:
         layout |= _take_turn(places, goals, rounds, agent)
 
     # These goals must also leave room for those that are drawn each session.
-    free = _free_lists(settings, stage, ("agent", "session"), _fixed_places(settings, stage))
-    settled = _without_clashes(layout, free, generator(settings.seed, agent, "clashes"))
+    free = free_lists(settings, stage, ("agent", "session"), fixed_places(settings, stage))
+    settled = without_clashes(layout, free, generator(settings.seed, agent, "clashes"))
     return {index: settled[index] for index in layout}
 
 
 def _drawn_for_session(
-    settings: Settings, agent: int, stage: Stage, session: int, taken: list[Point]
+    settings: Settings, agent: int, stage: Stage, session: int, taken: Layout
 ) -> Layout:
-    lists, layout = _free_lists(settings, stage, ["session"], dict(enumerate(taken))), {}
+    lists = free_lists(settings, stage, ["session"], taken)
+    layout: Layout = {}
     first_lists = Rounds(settings.seed, agent, ("places", stage.name))
     for number, goals in enumerate(_goals_by_list(lists).values()):
         places = lists[goals[0]]
         rounds = _rounds_of_list(number, len(places), first_lists)
         layout |= _take_turn(places, goals, rounds, session - 1)
     rng = generator(settings.seed, agent, "clashes", stage.name, session)
-    return _without_clashes(layout, lists, rng)
+    return without_clashes(layout, lists, rng)
 
 
-def _without_clashes(wanted: Layout, lists: Lists, rng: np.random.Generator) -> Layout:
+def without_clashes(wanted: Layout, lists: Lists, rng: np.random.Generator) -> Layout:
     """A spot for each goal from its list. As few goals as possible lose the one that they wanted.
 
     Raises ValueError if there is no such layout.
     """
-    is_complete = wanted.keys() == lists.keys() and _all_differ(list(wanted.values()))
+    is_complete = wanted.keys() == lists.keys() and all_differ(list(wanted.values()))
     if is_complete and all(place in lists[index] for index, place in wanted.items()):
         return wanted
     from scipy.optimize import linear_sum_assignment

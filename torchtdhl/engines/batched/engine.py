@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 import torch
 
+from torchtdhl.assembly.buffers import Constants, sharing_memory, why_not_constant
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.buffers import NoiseBank, TickLog
 from torchtdhl.engines.batched.one_pass import supports_one_pass, why_not_one_pass
@@ -36,6 +37,8 @@ class TorchEngine:
     ) -> None:
         self.settings = settings
         self.device = torch.device(device)
+        if self.device.type != "cpu" and (pairs := sharing_memory(agent)):
+            raise RuntimeError(f"{' and '.join(pairs[0])} share their memory only on the CPU.")
         self.simulation = self._one_pass(agent) or Simulation(settings, agent).to(self.device)
         self._noise = noise or torch_noise(settings.seed, self.device)
         self._learners, self._plastic = list(learners), buffer_lookup(agent, "plastic")
@@ -50,7 +53,8 @@ class TorchEngine:
         key = stream_key(settings.seed, None, "own modules", *places)
         # A user's code may draw from the global generators.
         self._global_draws: AbstractContextManager[None] = nullcontext()
-        if self.simulation.first_change():
+        self._has_users_code = self.simulation.first_change() is not None
+        if self._has_users_code:
             self._global_draws = GlobalDraws(key, self.device)
         self._graph_capture = self._capture()
         self._prepare_batch()
@@ -61,7 +65,7 @@ class TorchEngine:
                 self._begin_trials()
                 if not (working := np.count_nonzero(self._busy)):
                     return
-                if self.simulation.shrinks and working <= SHRINK_AT * len(self._busy):
+                if working <= SHRINK_AT * len(self._busy) and self._can_shrink():
                     self._shrink()
                 self._bank.fill(self.simulation.noise, self._busy)
                 with self._global_draws:
@@ -87,6 +91,21 @@ class TorchEngine:
     def _prepare_batch(self) -> None:
         self.simulation.lay_out()
         self._run_block = BlockRunner(self.simulation, self._graph_capture)
+        self._constants = None
+        if self._has_users_code:
+            self._constants = Constants(self.simulation.agent, "plastic", "state", "condition")
+
+    def _can_shrink(self) -> bool:
+        """Only buffers would lose their rows, and each would then have memory of its own."""
+        if not self.simulation.shrinks or self._run_block.side_effect:
+            return False
+        return not (self._has_users_code and sharing_memory(self.simulation.agent))
+
+    def _warn_of_changed_constants(self) -> None:
+        """A change that is rare can pass the check before a run."""
+        if self._constants is not None and (name := self._constants.first_changed()):
+            warn_once(why_not_constant(self.simulation.agent, name))
+            self._constants = None
 
     def _shrink(self) -> None:
         self._count_idle_blocks()
@@ -127,6 +146,8 @@ class TorchEngine:
         backward = self.simulation.agent.uses_backward_scheme
         going_on = np.count_nonzero(ticks[:, :-1, -1], axis=1).tolist()
         plastic = self._plastic()
+        if ended:
+            self._warn_of_changed_constants()
         for slot in ended:
             learner, unused = self._learners[slot], BLOCK_STEPS - 1 - going_on[slot]
             record, trial = learner.record, learner.trial

@@ -1,12 +1,12 @@
 """Run a block of steps: eagerly, or by replaying a CUDA graph."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 
-from torchtdhl.assembly.attributes import changed_state, python_state
 from torchtdhl.edits.link import has_hooks
+from torchtdhl.edits.side_effects import SideEffects
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.errors import first_line, warn_once
 
@@ -46,35 +46,48 @@ class BlockRunner:
     def __init__(self, simulation: Simulation, capture: CudaCapture | None) -> None:
         self._simulation = simulation
         self._capture = capture
-        self._replay: Callable[[], None] | None = None if capture else simulation.run_block
+        self._replay: Callable[[], None] | None = None
+        # What the first block did besides changing tensors, as in `SideEffects`.
+        self.side_effect: str | None = None
 
     def __call__(self) -> None:
         if self._replay is not None:
             self._replay()
             return
-        assert self._capture is not None
         # The first block is both real work and the warm-up. Recording executes nothing.
-        block = self._replay = self._simulation.run_block
-        simulation = self._simulation
+        simulation, self._replay = self._simulation, self._simulation.run_block
+        if self._capture is None:
+            self._watched_block()
+            return
+        # Held, so that a new buffer cannot be given the address of an old one.
+        buffers_before = [values.detach() for values in simulation.buffers()]
+        self._capture.warm_up(self._watched_block)
         if any(map(has_hooks, simulation.modules())):
             warn_once("No CUDA graph is used, as one would not call a module's forward hook.")
-            block()
-            return
-        before = list(simulation.buffers())
-        # The package's own modules are known to keep no state in Python.
-        watched = [simulation.agent, simulation.world] if simulation.first_change() else []
-        states = [python_state(module) for module in watched]
-        self._capture.warm_up(block)
-        if list(map(id, before)) != list(map(id, simulation.buffers())):
+        elif _addresses(buffers_before) != _addresses(simulation.buffers()):
             warn_once("A module replaces a buffer instead of updating it in place: no CUDA graph.")
+        elif self.side_effect:
+            warn_once(f"No CUDA graph is used, as a module {self.side_effect}.")
+        else:
+            self._record(self._capture)
+
+    def _watched_block(self) -> None:
+        # The package's own modules are known to keep no state in Python.
+        if self._simulation.first_change() is None:
+            self._simulation.run_block()
             return
-        for module, state in zip(watched, states, strict=True):
-            if change := changed_state(state, module):
-                warn_once(f"No CUDA graph is used, as one would freeze Python's state: {change}")
-                return
+        with SideEffects(self._simulation) as effects:
+            self._simulation.run_block()
+        self.side_effect = effects.first
+
+    def _record(self, capture: CudaCapture) -> None:
         try:
-            self._replay = self._capture.record(block)
+            self._replay = capture.record(self._simulation.run_block)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
             warn_once(f"No CUDA graph could be captured, so steps run eagerly: {first_line(error)}")
+
+
+def _addresses(tensors: Iterable[torch.Tensor]) -> list[int]:
+    return [values.data_ptr() for values in tensors if values.layout == torch.strided]

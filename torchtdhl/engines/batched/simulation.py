@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.one_shot import OneShotAgent
-from torchtdhl.edits.link import first_change, is_papers_rule
+from torchtdhl.edits.link import first_change, why_changed
+from torchtdhl.engines.rule_scaling import choose_scaling
 from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
 from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
@@ -31,10 +32,9 @@ class Simulation(PopulationModule):
         super().__init__()
         size = len(agent.started)
         self.agent = agent
-        agent.proportional_rules = tuple(
-            name
-            for name in ("actor_rule", "critic_rule", "hidden_rule")
-            if is_papers_rule(getattr(agent, name))
+        choose_scaling(settings, agent)
+        self._has_users_step = any(
+            why_changed(module) for module in (agent, *agent.senses.modules())
         )
         self.world = World(size, settings)
         self._states = buffer_lookup(agent, "state")
@@ -76,7 +76,11 @@ class Simulation(PopulationModule):
 
     def respond(self, learning: Tensor, noise: Tensor) -> Response:
         position, place_visible, cue = self.world.observe()
-        return self.agent(position, cue, self.world.reward, learning, place_visible, noise)
+        arguments = [position, cue, self.world.reward, learning, place_visible, noise]
+        if self._has_users_step:
+            # It may keep what it is given, and the world's tensors change in place.
+            arguments = [values.clone() for values in arguments]
+        return self.agent(*arguments)
 
     def first_change(self) -> str | None:
         """What in the agent or the world is a user's own or edited, if anything is."""

@@ -123,11 +123,11 @@ def run_generated(
     features: np.ndarray,
     drive: np.ndarray,
     td_error: float,
-    share: float,
+    learns: float,
 ) -> None:
     """Change `subject` in place. A rule of the actor's also gives drive = features·W."""
-    generated.numbers[0] = td_error if share else 0
-    generated.numbers[1] = share
+    generated.numbers[0] = td_error if learns else 0
+    generated.numbers[1] = learns
     given = (subject, pre, post, features, drive)
     stored = (generated.numbers, generated.by_unit, generated.by_action, generated.by_synapse)
     call(generated.address, given + stored + (generated.units, generated.strips))

@@ -68,7 +68,7 @@ class Synapses(NamedTuple):
 
     actor: np.ndarray
     critic: np.ndarray
-    # For a generated rule, these are the share of its change that is made.
+    # For a generated rule, these are 1 if it learns, and else 0.
     actor_step_size: np.float32
     critic_step_size: np.float32
     rates: np.ndarray
@@ -135,10 +135,10 @@ def _teach_critic(synapses: Synapses, pre: np.ndarray, td_error: Any, learning: 
 def _find_third_factor(
     synapses: Synapses, reward: Any, td_error: Any, learning: bool, scratch: np.ndarray
 ) -> Any:
-    share = np.float32(learning and synapses.third_factor_learns)
+    learns = np.float32(learning and synapses.third_factor_learns)
     scratch[0] = reward
     run_generated(
-        synapses.third_factor, scratch, scratch, scratch, scratch, scratch, td_error, share
+        synapses.third_factor, scratch, scratch, scratch, scratch, scratch, td_error, learns
     )
     return scratch[0]
 

@@ -57,6 +57,9 @@ class AgentRunner:
                 self._inputs = inputs_of(agent.senses, agent.first_noise_column("bump"), self._slot)
                 self._planner = Planner.of(self.settings, agent, self._slot, self._shortcuts)
                 self.reservoir = recurrence_of(agent, self._slot)
+                for part, binding in self._bindings.items():
+                    pathway = part.removesuffix("_rule")
+                    binding.enter_stage(1 if pathway == part else self._plasticity(pathway))
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
@@ -72,14 +75,16 @@ class AgentRunner:
             # The caller may want to stop, even if no trial lasts longer than a block.
             yield None
 
+    def _plasticity(self, pathway: str) -> float:
+        return float(getattr(self._agent, f"{pathway}_plasticity")[self._slot])
+
     def _step_size(self, pathway: str, learning: bool) -> np.float32:
         rule = getattr(self._agent, f"{pathway}_rule")
         if rule is None or not learning:
             return np.float32(0)
-        plasticity = float(getattr(self._agent, f"{pathway}_plasticity")[self._slot])
         if f"{pathway}_rule" in self._bindings:
-            return np.float32(plasticity)
-        return np.float32(rule.step_size * plasticity)
+            return np.float32(self._plasticity(pathway) != 0)
+        return np.float32(rule.step_size * self._plasticity(pathway))
 
     def _generated(self, part: str, units: np.ndarray) -> Generated:
         return self._bindings[part].load(units) if part in self._bindings else BUILT_IN
@@ -104,7 +109,7 @@ class AgentRunner:
             self._generated("actor_rule", plan.units),
             self._generated("critic_rule", plan.units),
             self._generated("third_factor", plan.units[:0]),
-            learning,
+            learning and self._plasticity("actor") != 0,
         )
         activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
         layer = plan.layer._replace(generated_activation=activation)

@@ -17,6 +17,7 @@ from torchtdhl.engines.fused.generated.generate import (
     slots_of,
 )
 from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts
+from torchtdhl.engines.fused.generated.stage_rate import at_rate
 from torchtdhl.engines.fused.generated.trace import AGENT, trace
 from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
 from torchtdhl.engines.fused.plan import from_strips, to_strips
@@ -41,10 +42,14 @@ class Binding:
     def __init__(self, part: str, module: nn.Module, agent: Agent, slot: int) -> None:
         agents, units, self._actions = agent.actor.weight.shape
         has_critic = agent.critic is not None
-        self.graph: Graph = trace(part, module, agents, units, self._actions, has_critic)
-        self.shortcuts = self.graph.shortcuts() if part.endswith("_rule") else Shortcuts.LINEAR
-        self._module, self._slot, self._slots = module, slot, slots_of(self.graph)
-        self._address = address_of(self.graph)
+        self._traced = trace(part, module, agents, units, self._actions, has_critic)
+        self.shortcuts = self._traced.shortcuts() if part.endswith("_rule") else Shortcuts.LINEAR
+        self._module, self._slot = module, slot
+
+    def enter_stage(self, share: float) -> None:
+        """Before `load`. A rule then learns at `share` times its own rate."""
+        self.graph: Graph = at_rate(self._traced, share)
+        self._slots, self._address = slots_of(self.graph), address_of(self.graph)
 
     def load(self, units: np.ndarray) -> Generated:
         """`units` has the unit that each working row stands for, or −1."""

@@ -18,13 +18,13 @@ from torchtdhl.engines.fused import lanes
 from torchtdhl.engines.fused.activations import WIDTH
 from torchtdhl.engines.fused.compile import OPTIONS, KernelCache
 from torchtdhl.engines.fused.generated import operations
-from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts, in_order
+from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, in_order
 from torchtdhl.engines.fused.layers import STRIP, STRIP_PARTS, TILE
 
 SCALAR, BY_UNIT, BY_ACTION = frozenset[str](), frozenset([UNIT]), frozenset([ACTION])
 BY_SYNAPSE = BY_UNIT | BY_ACTION
 ARRAYS = {SCALAR: "numbers", BY_UNIT: "by_unit", BY_ACTION: "by_action", BY_SYNAPSE: "by_synapse"}
-# Before the graph's own: δ and the share of a change that is made; and for each row, whether it
+# Before the graph's own: δ, and whether anything is learned; and for each row, whether it
 # stands for a unit, and whether the rule must visit it while it is silent.
 RESERVED = {SCALAR: 2, BY_UNIT: 2, BY_ACTION: 0, BY_SYNAPSE: 0}
 _POINTERS = ("subject", "pre", "post", "features", "drive", *ARRAYS.values())
@@ -84,7 +84,7 @@ class _Writer:
             if node.role == "state":
                 value = f"flushed({value})"
             elif self._is_rule or node.role == "plastic":
-                value = f"blend({self._name(node, first)}, {value}, share)"
+                value = f"choose(learns, {value}, {self._name(node, first)})"
             if subject and level == BY_UNIT:
                 value = f"choose(load(by_unit, unit, {width}), {value}, 0.0)"
             # The sum fills every lane, and prevents a masked store: see `activate`.
@@ -116,8 +116,8 @@ class _Writer:
             yield from _indented(
                 3, self.compute(BY_SYNAPSE, width, first), self.keep(BY_SYNAPSE, width, first)
             )
-        remembers = sum(UNIT in node.varies for node in self._graph.updates) > 1
-        if remembers and self._graph.shortcuts() > Shortcuts.NONE:
+        # A row that may now hold a trace is visited for the rest of the trial.
+        if sum(UNIT in node.varies for node in self._graph.updates) > 1:
             yield "            by_unit[units + unit] = 1"
         if stores := list(self.keep(BY_UNIT, 1)):
             yield "            if strip == strips - 1:"
@@ -138,7 +138,7 @@ def source_of(graph: Graph) -> str:
         loop = writer.over_synapses()
     elif graph.subject.varies == BY_UNIT:
         loop = writer.over_units()
-    opening = iter(["share = load(numbers, 1, 1)"])
+    opening = iter(["learns = load(numbers, 1, 1)"])
     return "\n".join(_indented(1, opening, writer.compute(SCALAR, 1), loop, writer.keep(SCALAR, 1)))
 
 

@@ -68,12 +68,6 @@ def erf(x: Any) -> Any:
 
 
 @kernel
-def blend(old: Any, new: Any, share: Any) -> Any:
-    """`apply_rule`: make `share` times the change."""
-    return if_at_most(share, 0.0, old, fma(new - old, share - 1.0, new))
-
-
-@kernel
 def flushed(x: Any) -> Any:
     """A decaying trace would sink into the denormal numbers, which are many times slower."""
     return if_at_most(absolute(x), 1e-25, 0.0, x)

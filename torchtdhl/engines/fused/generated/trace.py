@@ -6,13 +6,18 @@ PyTorch keeps a dispatch mode to its thread, so workers may trace side by side.
 
 import copy
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchtdhl.assembly.buffers import registered_tensors
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.edits.side_effects import SideEffects
 from torchtdhl.engines.fused.generated import operators
 from torchtdhl.engines.fused.generated.graph import (
     ACTION,
@@ -25,10 +30,20 @@ from torchtdhl.engines.fused.generated.graph import (
     as_node,
 )
 from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.torch_state import GlobalDraws
 
 AGENT = "agent"
 _TESTS = ("lt", "le", "gt", "ge", "eq", "ne")
-_ARGUMENTS: dict[str, dict[str, tuple[str, ...]]] = {
+# These tell nothing of a tensor's values.
+_METADATA = {
+    *("shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "__hash__"),
+    *("dtype", "type", "result_type", "is_floating_point", "is_complex", "element_size"),
+    *("device", "is_cpu", "is_cuda", "is_meta", "layout", "is_sparse", "is_nested"),
+    *("requires_grad", "is_contiguous"),
+}
+# These hand each value to a Python function.
+_CALL_BACK = ("apply_", "map_", "map2_")
+ARGUMENTS: dict[str, dict[str, tuple[str, ...]]] = {
     "activation": {"drive": (UNIT,)},
     "third_factor": {"reward": (), "td_error": ()},
     "critic_rule": {"weight": (UNIT,), "pre": (UNIT,), "td_error": ()},
@@ -43,6 +58,21 @@ class _Memory:
     tensor: Tensor
     axes: Axes
     node: Node
+
+
+class _ValueGuard(TorchFunctionMode):
+    """Some ways from a tensor's values into Python, such as `tolist`, pass no ATen operator."""
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", name)
+        result = func(*args, **(kwargs or {}))
+        takes_tensor = any(isinstance(leaf, Tensor) for leaf in tree_leaves((args, kwargs)))
+        stays_tensor = all(isinstance(leaf, Tensor | None) for leaf in tree_leaves(result))
+        if name in _CALL_BACK or (takes_tensor and not stays_tensor and name not in _METADATA):
+            raise UncompilableError(f"reads a tensor's values with {name}")
+        return result
 
 
 def _address(tensor: Tensor) -> int:
@@ -62,6 +92,8 @@ class _Tracer(TorchDispatchMode):
         self._sizes = sizes
         self._memory: dict[int, _Memory] = {}
         self._depth = 0
+        # The tensors that were found in use, and are neither arguments nor buffers.
+        self.constants: list[tuple[Tensor, Node]] = []
 
     def hold(self, tensor: Tensor, axes: Axes, node: Node | float) -> None:
         self._memory[_address(tensor)] = _Memory(tensor, axes, as_node(node))
@@ -69,6 +101,8 @@ class _Tracer(TorchDispatchMode):
     def store(self, tensor: Tensor, name: str = "", role: str = "") -> Node:
         """A buffer or a constant. Its dimensions are told apart by their sizes."""
         axes: list[str | None] = [AGENT] if role else []
+        if _address(tensor) in self._memory:
+            raise UncompilableError(f"has tensors that share their memory, such as {name}")
         for span in _spanned(tensor)[len(axes) :]:
             fitting = (a for a, size in self._sizes.items() if span and span[0] == size)
             axes.append(next((axis for axis in fitting if axis not in axes), None))
@@ -82,12 +116,14 @@ class _Tracer(TorchDispatchMode):
 
     def read(self, tensor: Tensor) -> tuple[Node, Axes]:
         if _address(tensor) not in self._memory:
-            self.store(tensor)
+            self.constants.append((tensor, self.store(tensor)))
         memory = self._memory[_address(tensor)]
         whole = {s: a for s, a in zip(_spanned(memory.tensor), memory.axes, strict=True) if s}
         spans = _spanned(tensor)
         if sorted(filter(None, spans)) != sorted(whole):
             raise UncompilableError
+        if (tensor.data_ptr(), tensor.dtype) != (memory.tensor.data_ptr(), memory.tensor.dtype):
+            raise UncompilableError("uses tensors that share their memory")
         return memory.node, tuple(span and whole[span] for span in spans)
 
     def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -178,32 +214,53 @@ def arguments_of(part: str, agents: int, units: int, actions: int) -> dict[str, 
     sizes = {UNIT: units, ACTION: actions}
     return {
         name: torch.zeros(agents, *(sizes[axis] for axis in axes))
-        for name, axes in _ARGUMENTS[part].items()
+        for name, axes in ARGUMENTS[part].items()
     }
 
 
-@torch.no_grad()
 def trace(
     part: str, module: nn.Module, agents: int, units: int, actions: int, has_critic: bool = True
 ) -> Graph:
-    module, arguments = copy.deepcopy(module), arguments_of(part, agents, units, actions)
+    """For a module that `complete_trace` has accepted."""
+    return _trace(part, copy.deepcopy(module), agents, units, actions, has_critic)
+
+
+def complete_trace(part: str, module: nn.Module, agent: Agent) -> Graph:
+    """Raises UncompilableError unless the graph is all that the module does."""
+    # A dispatch mode imports this on its first use, which is slow under `SideEffects`.
+    import_module("torch._dynamo")
+    module, (agents, units, actions) = copy.deepcopy(module), agent.actor.weight.shape
+    with GlobalDraws(0), SideEffects(module) as effects:
+        graph = _trace(part, module, agents, units, actions, agent.critic is not None)
+    if effects.first:
+        raise UncompilableError(effects.first)
+    return graph
+
+
+@torch.no_grad()
+def _trace(
+    part: str, module: nn.Module, agents: int, units: int, actions: int, has_critic: bool
+) -> Graph:
+    arguments = arguments_of(part, agents, units, actions)
     sizes = {UNIT: units, ACTION: actions}
-    tracer = _Tracer({axis: sizes[axis] for axes in _ARGUMENTS[part].values() for axis in axes})
+    tracer = _Tracer({axis: sizes[axis] for axes in ARGUMENTS[part].values() for axis in axes})
     given = {}
-    for name, axes in _ARGUMENTS[part].items():
+    for name, axes in ARGUMENTS[part].items():
         given[name] = Node("argument", varies=frozenset(axes), name=name)
         tracer.hold(arguments[name], (AGENT, *axes), given[name])
     roles = {name: role for role in ROLES for name in buffers_by_role(module, role)}
     stored: dict[str, Node] = {}
     unfit = None
-    for name, values in (*module.named_buffers(), *module.named_parameters()):
+    for name, values in registered_tensors(module).items():
+        if not values.numel():
+            continue
         try:
             stored[name] = tracer.store(values, name, roles.get(name, ""))
         except UncompilableError as error:
             # The operator that uses it is the better clue.
             unfit = error
             tracer.hold(values, (None,) * values.dim(), 0.0)
-    with tracer:
+    with tracer, _ValueGuard():
         if part == "third_factor" and not has_critic:
             result = module(arguments["reward"], None)
         else:
@@ -219,8 +276,17 @@ def trace(
     for name, node in others:
         if tracer.read(arguments[name])[0] is not node:
             raise UncompilableError(f"changes its argument {name}")
+    if any(tracer.read(values)[0] is not node for values, node in tracer.constants):
+        raise UncompilableError("changes a tensor that is not one of its buffers")
     changeable = ("state",) if part == "activation" else ("state", "plastic")
-    for name, values in (*module.named_buffers(), *module.named_parameters()):
+    buffers = {
+        name: values for name, values in registered_tensors(module).items() if values.numel()
+    }
+    # Buffers that the step has joined would act as one in the next step, which was not traced.
+    kept = [*buffers.values(), *(values for name, values in arguments.items() if name == "weight")]
+    if len(set(map(_address, kept))) < len(kept):
+        raise UncompilableError("leaves two tensors sharing their memory")
+    for name, values in buffers.items():
         if name not in stored or (now := tracer.read(values)[0]) is not stored[name]:
             if roles.get(name) not in changeable or not now.varies <= stored[name].varies:
                 raise UncompilableError(

@@ -1,0 +1,110 @@
+"""What a module's tensors really do, as against what their roles declare."""
+
+from itertools import combinations
+
+import torch
+from torch import Tensor, nn
+
+from torchtdhl.population import ROLES, Role, buffers_by_role
+
+# A larger tensor is not copied, and PyTorch's count of its changes is trusted.
+_MOST_VALUES_COPIED = 500_000
+
+
+def registered_tensors(root: nn.Module) -> dict[str, Tensor]:
+    buffers = root.named_buffers(remove_duplicate=False)
+    return {**dict(buffers), **dict(root.named_parameters(remove_duplicate=False))}
+
+
+def all_tensors(root: nn.Module) -> dict[str, Tensor]:
+    """Also those that are plain attributes."""
+    return registered_tensors(root) | {
+        f"{path}.{name}".lstrip("."): value
+        for path, part in root.named_modules()
+        for name, value in vars(part).items()
+        if isinstance(value, Tensor)
+    }
+
+
+def how_to_mend(root: nn.Module, name: str, role: Role) -> str:
+    """The line that would give each agent its own copy of a tensor."""
+    path, _, leaf = name.rpartition(".")
+    owner = root.get_submodule(path)
+    has_rows = role == "fixed" or leaf in buffers_by_role(owner, *ROLES)
+    sizes = list(getattr(getattr(owner, leaf), "shape", ()))[1 if has_rows else 0 :]
+    values = f"torch.zeros({', '.join(['len(context.population)', *map(str, sizes)])})"
+    return (
+        f"Make {type(owner).__name__} a torchtdhl.PopulationModule, and in build(self, context) "
+        f'write: self.register_per_agent("{leaf}", {leaf if role == "fixed" else values}, "{role}")'
+    )
+
+
+def sized_by_agents(module: nn.Module, for_fewer_agents: nn.Module) -> list[str]:
+    """The tensors that are not declared per agent, though their size follows the agents' number."""
+    per_agent, others = buffers_by_role(module, *ROLES), all_tensors(for_fewer_agents)
+    return [
+        name
+        for name, values in all_tensors(module).items()
+        if name not in per_agent and name in others and values.shape != others[name].shape
+    ]
+
+
+def sharing_memory(root: nn.Module) -> list[tuple[str, str]]:
+    """The pairs of tensors that overlap, where one of the two may change."""
+    changing = buffers_by_role(root, "plastic", "state")
+    spans = {name: _span(values) for name, values in all_tensors(root).items()}
+    return [
+        (first, second)
+        for first, second in combinations(spans, 2)
+        if (first in changing or second in changing)
+        and max(spans[first].start, spans[second].start)
+        < min(spans[first].stop, spans[second].stop)
+    ]
+
+
+def _span(values: Tensor) -> range:
+    """The addresses from a tensor's first element to its last."""
+    if values.layout != torch.strided or values.is_meta or not values.numel():
+        return range(0)
+    last = sum((size - 1) * step for size, step in zip(values.shape, values.stride(), strict=True))
+    return range(values.data_ptr(), values.data_ptr() + (last + 1) * values.element_size())
+
+
+class Constants:
+    """Notices a change to the buffers and parameters that have none of the given roles."""
+
+    def __init__(self, root: nn.Module, *changing: Role) -> None:
+        self._root, self._changing = root, set(buffers_by_role(root, *changing))
+        self._before = {
+            name: (values, values._version, values.clone() if _is_small(values) else None)
+            for name, values in registered_tensors(root).items()
+            if name not in self._changing
+        }
+
+    def first_changed(self) -> str | None:
+        """A buffer that is new has changed too."""
+        for name, values in registered_tensors(self._root).items():
+            if name not in self._changing and not self._is_as_before(name, values):
+                return name
+        return None
+
+    def _is_as_before(self, name: str, values: Tensor) -> bool:
+        if name not in self._before:
+            return False
+        tensor, version, copy = self._before[name]
+        if copy is None:
+            return values is tensor and values._version == version
+        return values.shape == copy.shape and bool(((values == copy) | copy.isnan()).all())
+
+
+def _is_small(values: Tensor) -> bool:
+    return values.layout == torch.strided and values.numel() <= _MOST_VALUES_COPIED
+
+
+def why_not_constant(root: nn.Module, name: str) -> str:
+    return (
+        f"forward changes {name}, which is not declared to change. It would not be stored or "
+        "resumed, and it would go on changing in probes. Without a row for each agent, all agents "
+        f'would share it. {how_to_mend(root, name, "plastic")}, or "state" if each trial should '
+        "start from 0."
+    )

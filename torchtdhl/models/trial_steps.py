@@ -1,0 +1,59 @@
+"""A few steps of a few agents, on which a user's code is tried."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+from torchtdhl.circuit.agent import Agent, Response
+from torchtdhl.errors import InputError
+from torchtdhl.models.identity import part_names
+from torchtdhl.models.model import Parts
+from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import GlobalDraws
+
+# A mix-up of dimensions can pass unseen with one or two agents.
+AGENTS_TRIED = 3
+_STEPS = 4
+
+
+@contextmanager
+def blaming_users_code(settings: Settings, parts: Parts) -> Iterator[None]:
+    """Turn any error into bad input, which says what was being tried."""
+    try:
+        with GlobalDraws(0), torch.no_grad():
+            yield
+    except Exception as error:
+        names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
+        raise InputError(
+            f"A trial step with {names or 'the edited modules'} failed, on {AGENTS_TRIED} agents "
+            f"with {settings.inputs} inputs each: {type(error).__name__}: {error}{_where(error)}"
+        ) from error
+
+
+def _where(error: Exception) -> str:
+    """The last line outside PyTorch, as the command line shows no traceback."""
+    torch_folder = Path(torch.__file__).parent
+    frames = traceback.extract_tb(error.__traceback__)
+    last = [frame for frame in frames if not Path(frame.filename).is_relative_to(torch_folder)][-1]
+    return f" ({Path(last.filename).name}, line {last.lineno})"
+
+
+def step(agent: Agent, learning: bool, reward: float) -> Response:
+    """With the arguments that the torch engine passes."""
+    everyone = torch.ones(AGENTS_TRIED, dtype=torch.bool)
+    return agent(
+        0.2 * torch.rand(AGENTS_TRIED, 2) - 0.1,
+        torch.ones(AGENTS_TRIED, dtype=torch.int64),
+        torch.full((AGENTS_TRIED,), reward),
+        everyone if learning else ~everyone,
+        everyone,
+        torch.randn(AGENTS_TRIED, sum(agent.noise_sizes)),
+    )
+
+
+def rewarded_steps(agent: Agent, learning: bool) -> None:
+    for _ in range(_STEPS):
+        step(agent, learning, reward=1.0)
