@@ -140,3 +140,75 @@ def test_a_trained_agent_opens_with_its_weights_and_lesions(tmp_path):
     )
     with pytest.raises(InputError, match="other modules"):
         run.agent(1)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_module_takes_float64(name):
+    make, arguments = MODULES[name]
+    doubles = [values.double() if values.is_floating_point() else values for values in arguments]
+    # A rule's first argument is its weights, which it changes in place.
+    if name.endswith("Rule"):
+        doubles[0] = arguments[0]
+    results = []
+    for given in (copy.deepcopy(arguments), copy.deepcopy(doubles)):
+        result = make()(*given)
+        results.append(given[0] if result is None else result)
+    torch.testing.assert_close(*results, check_dtype=False, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("none", [[], np.array([]), torch.zeros(2, dtype=torch.bool)], ids=str)
+def test_a_reset_of_no_agents_changes_nothing(none):
+    actor = circuit.Actor(5, agents=2)
+    rates = actor(RATES).clone()
+    actor.reset(none)
+    assert rates.any()
+    assert torch.equal(actor.rates, rates)
+
+
+def weights_after_steps(agent):
+    for _ in range(5):
+        agent(POSITION, CUE, SCALAR)
+    assert agent.actor.weight.any()
+    return agent.actor.weight
+
+
+def test_an_agent_builds_a_rule_that_needs_it():
+    plain, traced = (
+        weights_after_steps(circuit.Agent(agents=2, hidden_units=9, actor_rule=rule))
+        for rule in (None, EligibilityTraceRule(0.1))
+    )
+    torch.testing.assert_close(traced, plain, atol=1e-10, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("part", "make"),
+    [
+        ("hidden", partial(circuit.Reservoir, 67, 9, "linear", agents=2)),
+        ("actor", partial(circuit.Actor, 9, agents=2)),
+        ("critic", partial(circuit.Critic, 9, agents=2)),
+        ("td_error", partial(circuit.TDError, agents=2)),
+        ("bump", partial(circuit.BumpAttractor, agents=2)),
+        ("actor_rule", circuit.ThreeFactorRule),
+        ("critic_rule", circuit.TwoFactorRule),
+    ],
+)
+def test_a_part_takes_the_agents_dt_unless_it_was_given_one(part, make, caplog):
+    def agent_with(module):
+        return circuit.Agent(agents=2, hidden_units=9, dt=0.02, **{part: module})
+
+    taken, given = agent_with(make()), agent_with(make(dt=0.02))
+    torch.testing.assert_close(*map(weights_after_steps, (taken, given)), atol=1e-12, rtol=1e-4)
+    torch.testing.assert_close(taken.state_dict(), given.state_dict())
+    assert not caplog.messages
+    agent_with(make(dt=0.1))
+    assert "5 times as fast" in caplog.text
+
+
+def test_a_runs_agents_draw_their_own_noise(small_run):
+    def first_potentials(index):
+        actor = small_run.agent(index).actor
+        actor(torch.zeros(1, 96))
+        return actor.membrane.potential
+
+    assert torch.equal(first_potentials(0), first_potentials(0))
+    assert not torch.equal(first_potentials(0), first_potentials(1))

@@ -1,16 +1,16 @@
 """A user's modules as generated code, beside the same modules on the torch engine."""
 
-import numpy as np
+import random
+import time
+
 import pytest
 import torch
-from helpers import run_engine, stage, train, trials_bytes
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from helpers import train, trials_bytes
 from torch import nn
+from written_modules import BINARY, UNARY, Written, assert_engines_agree, hebb
 
 import torchtdhl
-from torchtdhl.engines.batched.engine import TorchEngine
-from torchtdhl.engines.fused.engine import FusedEngine
+from torchtdhl.engines.fused.generated import operators
 from torchtdhl.engines.fused.generated.generate import _compiled, source_of
 from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.generated.trace import trace
@@ -18,35 +18,6 @@ from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import choose_engine, why_not_fused
-
-STAGES = [
-    stage(sessions=2),
-    stage("drug", after="train", silence={"hidden": 0.3}, settings={"learning_rate": 5e-4}),
-    stage("probe", after="drug", probes=1),
-]
-SHORT = {"max_time": 2.4, "probe_time": 1, "goal_radius": 0.6, "learning_rate": 1e-3}
-
-
-class Written(torchtdhl.PopulationModule):
-    """`buffers` gives each one's role and its shape, from the numbers of units and actions."""
-
-    def __init__(self, function, **buffers):
-        super().__init__()
-        self.function, self.wanted = function, buffers
-
-    def build(self, context):
-        sizes = {"u": context.inputs, "a": context.settings.actor_units}
-        for name, (role, axes) in self.wanted.items():
-            shape = [sizes[axis] for axis in axes]
-            values = context.population.draw(name, lambda rng, shape=shape: rng.random(shape))
-            self.register_per_agent(name, values * (role != "state"), role)
-
-    def forward(self, *arguments):
-        return self.function(self, *arguments)
-
-
-def hebb(pre, post, td_error):
-    return 1e-4 * torch.einsum("a,ai,aj->aij", td_error, pre, post)
 
 
 def everything(self, weight, pre, post, td_error):
@@ -80,23 +51,6 @@ DECAY = Written(lambda _, w, pre, td: w.add_(1e-4 * pre * td[:, None] - 0.01 * w
 TRACE = {"actor_rule": EligibilityTraceRule(0.5)}
 
 
-def assert_engines_agree(parts, **options):
-    size = {} if options.get("model") == "classic" else {"hidden_units": 100}
-    run = resolve({"stages": STAGES, **SHORT, **size, **options})
-    assert why_not_fused(run, parts) is None
-    (fused, ours), (batched, theirs) = (
-        run_engine(engine, run, parts=parts) for engine in (FusedEngine, TorchEngine)
-    )
-    assert len(fused) == len(batched) == run.trials_per_agent
-    for one, other in zip(fused, batched, strict=True):
-        np.testing.assert_allclose(one.steps, other.steps, atol=2e-3, rtol=1e-3)
-    for name, weights in theirs.weights.items():
-        assert ours.weights[name].keys() == weights.keys()
-        for key, expected in weights.items():
-            allowed = 2e-3 * np.abs(expected).max()
-            np.testing.assert_allclose(ours.weights[name][key], expected, atol=allowed, err_msg=key)
-
-
 @pytest.mark.parametrize(
     ("parts", "options"),
     [
@@ -115,67 +69,39 @@ def test_engines_agree_on_own_modules(parts, options):
     assert_engines_agree(parts, **options)
 
 
-UNARY = [
-    *(torch.tanh, torch.sigmoid, torch.relu, torch.abs, torch.neg, torch.sin, torch.erf),
-    *(nn.SiLU(), nn.Mish(), nn.ELU(), nn.Softplus(), nn.LeakyReLU(), nn.Hardswish(), nn.SELU()),
-    *(nn.GELU("tanh"), nn.Softsign(), nn.Softshrink(), nn.LogSigmoid(), nn.ReLU6(), nn.PReLU()),
-    lambda x: x.clamp(-0.5, 0.7) ** 2,
-    lambda x: (1 + x.abs()).log().sqrt(),
-    lambda x: (x.abs() + 0.1) ** 0.7,
-    lambda x: (-x.square()).exp(),
-]
-BINARY = [
-    *(torch.add, torch.sub, torch.mul, torch.maximum, torch.minimum),
-    lambda a, b: a / (1 + b * b),
-    lambda a, b: torch.where(a > 0, a * b, 0.3 * a),
-    lambda a, b: torch.lerp(a, b, 0.25),
-]
-
-
-def expressions(inputs):
-    """Functions of a list of tensors."""
-    return st.recursive(
-        st.integers(0, inputs - 1).map(lambda index: lambda x: x[index]),
-        lambda inner: (
-            st.builds(lambda f, a: lambda x: f(a(x)), st.sampled_from(UNARY), inner)
-            | st.builds(
-                lambda f, a, b: lambda x: f(a(x), b(x)), st.sampled_from(BINARY), inner, inner
-            )
-        ),
-        max_leaves=5,
-    )
-
-
-def random_modules_agree(activation, change, traced):
-    def rule(self, weight, pre, post, td_error):
-        x = [weight, pre[:, :, None], post[:, None], td_error[:, None, None], self.trace]
-        self.trace.lerp_((traced(x) * x[1]).tanh().expand_as(weight), 0.3)
-        weight += 1e-4 * (change(x) * self.trace).tanh()
-
-    parts = {
-        "activation": Written(lambda _, drive: activation([drive]).tanh()),
-        "actor_rule": Written(rule, trace=("state", "ua")),
-    }
-    assert_engines_agree(parts, hidden_units=70)
-
-
-RANDOM = given(expressions(1), expressions(5), expressions(5))
-test_random_modules_agree = settings(max_examples=3)(RANDOM(random_modules_agree))
-
-
-@pytest.mark.slow
-@settings(max_examples=15)
-@RANDOM
-def test_many_random_modules_agree(activation, change, traced):
-    random_modules_agree(activation, change, traced)
-
-
 def test_every_listed_operator_gives_the_modules_numbers():
     def all_of_them(_, x):
         return sum(f(x) for f in UNARY) + sum(f(x, x.cos()) for f in BINARY) + x.floor() * x.sign()
 
     run = resolve({"task": "1pa", "hidden_units": 2000})
     assert why_not_fused(run, {"activation": Written(all_of_them)}) is None
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("CELU", "ELU", "GELU", "Hardshrink", "Hardsigmoid", "Hardswish", "Hardtanh"),
+        *("LeakyReLU", "LogSigmoid", "Mish", "PReLU", "ReLU", "ReLU6", "SELU", "SiLU"),
+        *("Sigmoid", "Softplus", "Softshrink", "Softsign", "Tanh", "Tanhshrink"),
+    ],
+)
+def test_the_elementwise_activations_of_torch_compile(name):
+    run = resolve({"task": "1pa", "hidden_units": 200})
+    assert why_not_fused(run, {"activation": getattr(nn, name)()}) is None
+
+
+def test_the_check_beside_the_module_spans_a_rewarded_trial(monkeypatch):
+    """Only a trace that has built up over many steps passes 15, so random steps would not do."""
+
+    def late(self, weight, pre, post, td_error):
+        self.age += 1
+        weight += (self.age > 15)[:, None, None] * hebb(pre, post, td_error).sin()
+
+    run, parts = resolve({"task": "1pa", "hidden_units": 30}), {}
+    parts["actor_rule"] = Written(late, age=("state", ""))
+    assert why_not_fused(run, parts) is None
+    monkeypatch.setitem(operators.ELEMENTWISE, "sin", operators.ELEMENTWISE["neg"])
+    assert "other numbers" in why_not_fused(run, parts)
 
 
 def graph_of(rule):
@@ -214,6 +140,33 @@ def test_source_has_none_of_the_users_names_or_numbers():
     assert source_of(graph_of(rule("import os", 0.1))) == source_of(graph_of(rule("other", 7.0)))
 
 
+CALLS = []
+
+
+def counting_in_a_global(_, drive):
+    CALLS.append(1)
+    return drive * (len(CALLS) > 10_000)
+
+
+class CountingInItsClass(nn.Module):
+    calls = 0
+
+    def forward(self, drive):
+        type(self).calls += 1
+        return drive * (self.calls > 10_000)
+
+
+def counting_in_a_closure():
+    calls = 0
+
+    def activation(_, drive):
+        nonlocal calls
+        calls += 1
+        return drive * (calls > 10_000)
+
+    return activation
+
+
 def fading(self, drive):
     self.rate = getattr(self, "rate", 1) * 0.97
     return drive * self.rate
@@ -230,7 +183,15 @@ def fading(self, drive):
         (Written(lambda _, x: x.long().float()), "aten._to_copy"),
         (Written(lambda _, x: x if x[0].tolist()[0] else -x), "aten.select"),
         (Written(lambda _, x: x * x.tolist()[0][0]), "values with tolist"),
+        (Written(lambda _, x: x * float(x.numpy().max() > 1)), "values with numpy"),
+        (Written(lambda _, x: x * (x.max().item() > 1)), "aten.max"),
+        (Written(lambda _, x: x.clone().apply_(abs)), "values with apply_"),
         (Written(fading), "plain attribute rate"),
+        (Written(counting_in_a_global), "global CALLS"),
+        (CountingInItsClass(), "calls"),
+        (Written(counting_in_a_closure()), "variable calls"),
+        (Written(lambda _, x: x * random.random()), "Python's or NumPy's generator"),
+        (Written(lambda _, x: x * (time.time() > 0)), "calls time.time"),
     ],
 )
 def test_what_cannot_be_compiled_says_why(activation, words, caplog):

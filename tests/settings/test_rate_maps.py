@@ -70,3 +70,11 @@ def test_bad_maps_are_refused_first(write, words, tmp_path):
     with pytest.raises(InputError, match=words):
         train(tmp_path / "run", rate_maps=tmp_path / "cells.npy")
     assert not (tmp_path / "run").exists()
+
+
+def test_masked_bins_are_silent(tmp_path, caplog):
+    mask = MAPS > 0.8
+    masked = np.ma.masked_array(np.where(mask, 1e20, MAPS), mask)
+    run = train(tmp_path, model="classic", rate_maps=masked)
+    np.testing.assert_allclose(run.settings.rate_maps.rates, MAPS * ~mask, rtol=1e-6)
+    assert "masked bins" in caplog.text

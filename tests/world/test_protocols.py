@@ -229,3 +229,14 @@ def test_figures_show_each_stages_own_arena(tmp_path):
 def test_refusals_name_the_cause(arena, stage_keys, words):
     with pytest.raises(InputError, match=words):
         resolve({"arena": arena, "stages": [stage(**stage_keys)]})
+
+
+@ENGINES
+@pytest.mark.parametrize("shape", ["square", "circle"])
+def test_a_bounce_is_no_faster_than_max_speed(engine, shape, tmp_path):
+    starts = [[0.799, 0.799], [-0.799, -0.799]] if shape == "square" else [[0.799, 0]]
+    stages = [stage(goals=[], record=[1], starts=starts)]
+    options = {"dt": 0.02, "max_speed": 0.2, "max_time": 2, "arena": {"shape": shape}}
+    steps = train(tmp_path, stages=stages, sessions=1, **options, **engine).steps()
+    moves = steps.groupby(["agent", "trial"])[["x", "y"]].diff()
+    assert np.hypot(moves["x"], moves["y"]).max() == pytest.approx(0.2 * 0.02, rel=1e-3)

@@ -1,0 +1,38 @@
+"""What a user's modules compute when a plain loop calls them, with no engine around them."""
+
+import numpy as np
+import torch
+
+from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.models.build import build_agent
+from torchtdhl.population import buffers_by_role
+from torchtdhl.records import POSITION, REWARD
+
+
+@torch.no_grad()
+def weights_from_plain_loop(settings, parts, finished_trials):
+    """Agent 0's plastic buffers after it is led along these trials. Every tensor is a new one."""
+    agent = build_agent(settings, [0], parts)
+    for _, trial, steps in finished_trials:
+        noise = np.zeros((len(steps) + 1, sum(agent.noise_sizes)), dtype=np.float32)
+        numpy_noise(settings.seed)(0, trial)(noise)
+        before = {name: kept.clone() for name, kept in buffers_by_role(agent, "plastic").items()}
+        agent.reset()
+        position, reward, pre = trial.start, 0.0, torch.zeros(1, settings.hidden_units)
+        for step, draws in zip(steps, noise[1:], strict=True):
+            draws = agent.split_noise(torch.from_numpy(draws)[None])
+            inputs = agent.senses(torch.tensor([position]), None, torch.tensor([trial.cue]))
+            features = agent.hidden.activation(inputs @ agent.hidden.weight[0])
+            td_error = agent.td_error(
+                agent.critic(features, draws["critic"]), torch.tensor([reward])
+            )
+            if not trial.probe:
+                post = agent.actor.rates.clone()
+                agent.critic_rule(agent.critic.weight, pre.clone(), td_error.clone())
+                agent.actor_rule(agent.actor.weight, pre.clone(), post, td_error.clone())
+            agent.actor(features, draws["actor"])
+            position, reward, pre = step[POSITION].tolist(), float(step[REWARD]), features.clone()
+            if trial.probe:
+                for name, values in before.items():
+                    agent.get_buffer(name).copy_(values)
+    return {name: values[0].numpy() for name, values in buffers_by_role(agent, "plastic").items()}
