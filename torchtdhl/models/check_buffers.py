@@ -26,12 +26,16 @@ def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
     _check_undeclared_rows(settings, parts, agent)
     shapes = {name: values.shape for name, values in buffers_by_role(agent, *ROLES).items()}
 
-    with blaming_users_code(settings, parts):
-        constants = Constants(agent, "plastic", "state")
-        step(agent, learning=True, reward=0.0)
-        set_once = constants.first_changed()
-        constants, attributes = Constants(agent, "plastic", "state"), plain_attributes(agent)
-        rewarded_steps(agent, learning=True)
+    try:
+        with blaming_users_code(settings, parts):
+            constants = Constants(agent, "plastic", "state")
+            step(agent, learning=True, reward=0.0)
+            set_once = constants.first_changed()
+            constants, attributes = Constants(agent, "plastic", "state"), plain_attributes(agent)
+            rewarded_steps(agent, learning=True)
+    finally:
+        # A changed shape can make a step fail, and is then the better explanation.
+        _check_shapes(agent, shapes)
     if name := constants.first_changed():
         raise InputError(why_not_constant(agent, name))
     if set_once:
@@ -46,13 +50,16 @@ def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
                 "also counts the steps that an agent waits between trials. If results depend on "
                 f"it, make it a buffer. {how_to_mend(agent, name, 'state')}"
             )
+    _check_shared_memory(settings, agent)
+
+
+def _check_shapes(agent: Agent, shapes: dict[str, torch.Size]) -> None:
     for name, values in buffers_by_role(agent, *ROLES).items():
         if values is None or values.shape != shapes.get(name):
             raise InputError(
                 f"forward gives {name} another shape than {list(shapes[name])}, so it could not "
                 "be reset or resumed. Register it in build with the shape that it will have."
             )
-    _check_shared_memory(settings, agent)
 
 
 def _check_as_built(agent: Agent) -> None:
