@@ -17,7 +17,7 @@ def main(cases: tyro.conf.Positional[tuple[str, ...]] = (), device: str = "cpu")
         torch.backends.cpu.get_cpu_capability() if device == "cpu" else torch.cuda.get_device_name()
     )
     print(f"{platform.machine()}, {hardware}, torch {torch.__version__}\n")
-    print("| case | result | target |\n|---|---|---|")
+    print("| case | result |\n|---|---|")
     usual = CASES.values() if device == "cpu" else ON_ANY_DEVICE
     for case in [CASES[name] for name in cases] or usual:
         for row in case(device):

@@ -1,4 +1,4 @@
-"""Each case yields rows: what was measured, the result, and the target."""
+"""Each case yields rows: what was measured, and the result."""
 
 import os
 import tempfile
@@ -12,25 +12,26 @@ import torch
 
 from benchmarks.counts import host, one_pass, traffic
 from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
+from benchmarks.releases import built_in, clipping, first_start, reservoir_engines
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import worker_count
 
-TINY = {"hidden_units": 64, "sessions": 1, "max_time": 1}
+# Wide enough to need the same kernels as a full layer.
+TINY = {"hidden_units": 512, "sessions": 1, "max_time": 1}
 _WAYS_ON_CUDA = {
     ", one pass": {},
     ", modules in a graph": {"one_pass": False},
     ", modules": {"one_pass": False, "cuda_graphs": False},
 }
 FUSED = {
-    "ReLU": (16, {}),
-    "φᴬ(3)": (18, {"activation": "phi_a"}),
-    "φᴬ(3) with the bump": (4, {"task": "6pa-transient", "sessions": 10}),
+    "ReLU": {},
+    "φᴬ(3)": {"activation": "phi_a"},
+    "φᴬ(3) with the bump": {"task": "6pa-transient", "sessions": 10},
     **{
-        name: (4, {"activation": name, "sessions": 4})
-        for name in ("tanh", "elu", "softplus", "sigmoid")
+        name: {"activation": name, "sessions": 4} for name in ("tanh", "elu", "softplus", "sigmoid")
     },
-    **{model: (90, {"model": model}) for model in ("classic", "expanded", "linear")},
+    **{model: {"model": model} for model in ("classic", "expanded", "linear")},
 }
 
 
@@ -39,28 +40,13 @@ def _speed_up(reference: float, timing: Timing) -> str:
     return f"{reference / cost:.3g}× ({cost:.1f} µs against {reference:.0f})"
 
 
-def compilation(_: str) -> Rows:
-    arguments = (
-        "6pa",
-        "--agents=1",
-        "--sessions=1",
-        "--max-time=1",
-        "--device=cpu",
-        "--no-figures",
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (
-            command_line(*arguments, environment={"NUMBA_CACHE_DIR": cache}) for _ in "12"
-        )
-    yield "compiling the fused kernels, once", f"{first.seconds - second.seconds:.0f} s", ""
-
-
 def fused(_: str) -> Rows:
     timed_training(**TINY)
-    for name, (target, settings) in FUSED.items():
+    for name, settings in FUSED.items():
+        timed_training(**settings | {"sessions": 1, "max_time": 6})
         reference, timing = beside(baseline, partial(timed_training, engine="fused", **settings))
         result = _speed_up(reference, timing)
-        yield f"fused, {name}", result, f"{target}×"
+        yield f"fused, {name}", result
 
 
 class OwnThreeFactorRule(torch.nn.Module):
@@ -77,27 +63,25 @@ def _first_runs(cache: str) -> float:
 
 def own_modules(_: str) -> Rows:
     trace, few = {"actor_rule": EligibilityTraceRule()}, {"sessions": 6}
-    for name, target, built_in, modules in (
+    for name, usual, modules in (
         (
             "`torch.nn.GELU()`, against tanh",
-            1.5,
             {"activation": "tanh", "sessions": 3},
             {"activation": torch.nn.GELU()},
         ),
         (
             "the paper's actor rule, written by a user",
-            2.5,
             few,
             {"actor_rule": OwnThreeFactorRule()},
         ),
-        ("`EligibilityTraceRule`, 1024 units", 3, {"hidden_units": 1024, "sessions": 20}, trace),
-        ("`EligibilityTraceRule`", 5, few, trace),
+        ("`EligibilityTraceRule`, 1024 units", {"hidden_units": 1024, "sessions": 20}, trace),
+        ("`EligibilityTraceRule`", few, trace),
     ):
-        timed_training(**built_in | modules | TINY)
+        timed_training(**usual | modules | TINY)
         reference, timing = beside(
-            partial(_cost, built_in), partial(timed_training, **built_in | modules)
+            partial(_cost, usual), partial(timed_training, **usual | modules)
         )
-        yield f"fused, {name}", _times(timing, reference), f"at most {target}×"
+        yield f"fused, {name}", _times(timing, reference)
     with (
         tempfile.TemporaryDirectory() as cache,
         ProcessPoolExecutor(1, get_context("spawn")) as fresh,
@@ -105,7 +89,6 @@ def own_modules(_: str) -> Rows:
         yield (
             "first compilation of that rule",
             f"{fresh.submit(_first_runs, cache).result():.0f} s",
-            "under 20 s",
         )
 
 
@@ -116,11 +99,9 @@ def one_shot(_: str) -> Rows:
         reference, timing = beside(
             partial(_cost, {"sessions": 6}), partial(timed_training, sessions=20, **options)
         )
-        target = "at most 0.2×" * (share == 1)
         yield (
             f"fused, one_shot at β = {share}, against ReLU",
             _times(timing, reference),
-            target,
         )
 
 
@@ -136,7 +117,7 @@ def width(_: str) -> Rows:
         partial(_cost, {"sessions": 4}),
         partial(timed_training, sessions=4, hidden_units=81920, learning_rate=1e-6),
     )
-    yield "fused, ReLU with 81,920 units, against 8192", _times(wide, usual), "toward 10×"
+    yield "fused, ReLU with 81,920 units, against 8192", _times(wide, usual)
 
 
 def _cost(settings: dict[str, Any]) -> float:
@@ -154,8 +135,8 @@ def workers(_: str) -> Rows:
             partial(timed_training, **settings | {"agents": 4, "workers": 2}),
         )
         apart = sum(one / cost for cost in processes.map(_cost, [settings] * 2))
-    yield "two workers against one", f"{one / two.microseconds:.2f}×", "1.8×"
-    yield "two separate processes against one", f"{apart:.2f}×", ""
+    yield "two workers against one", f"{one / two.microseconds:.2f}×"
+    yield "two separate processes against one", f"{apart:.2f}×"
 
 
 def batched(device: str) -> Rows:
@@ -170,7 +151,7 @@ def batched(device: str) -> Rows:
             work(sessions=1, max_time=1.6)
         reference, timing = beside(baseline, work)
         result = _speed_up(reference, timing)
-        yield f"torch on {device}{way}, {agents} agents, ReLU", result, "0.5×"
+        yield f"torch on {device}{way}, {agents} agents, ReLU", result
 
 
 def batch_use(device: str) -> Rows:
@@ -178,7 +159,7 @@ def batch_use(device: str) -> Rows:
     size = {"hidden_units": 512, "learning_rate": 1.6e-4} if device == "cpu" else {}
     timing = timed_training(engine="torch", device=device, agents=32, **size)
     share = timing.steps / (timing.steps + timing.idle_steps)
-    yield "batch slots at work over a whole 6pa run, 32 agents", f"{share:.1%}", "85%"
+    yield "batch slots at work over a whole 6pa run, 32 agents", f"{share:.1%}"
 
 
 def _reservoir_step(steps: int, **settings: Any) -> float:
@@ -221,25 +202,10 @@ def reservoir(device: str) -> Rows:
         yield (
             f"reservoir in {precision}, against the bare float32 product",
             result,
-            "at most 1.3×" * (precision == "float32"),
         )
     exact = rates @ weights
     error = ((rates.bfloat16() @ weights.bfloat16()).float() - exact).norm() / exact.norm()
-    yield "relative RMS error of the bfloat16 product", f"{error:.2%}", ""
-
-
-def small_reservoir(_: str) -> Rows:
-    """Eight agents, too few for the product to hide the time that reading W_rec takes."""
-
-    def cost(engine: str, precision: str) -> float:
-        options = {"engine": engine, "reservoir_precision": precision, "agents": 8}
-        return _reservoir_step(256, device="cpu", **options)
-
-    reference = cost("torch", "float32")
-    for precision in ("float32", "bfloat16"):
-        fused_cost = cost("fused", precision)
-        result = f"{reference / fused_cost:.2f}× ({fused_cost:.0f} µs against {reference:.0f})"
-        yield f"fused reservoir in {precision}, 8 agents, against torch in float32", result, ""
+    yield "relative RMS error of the bfloat16 product", f"{error:.2%}"
 
 
 def overhead(device: str) -> Rows:
@@ -249,7 +215,7 @@ def overhead(device: str) -> Rows:
     lanes = min(8, worker_count(resolve({"task": "6pa"}))) if device == "cpu" else 1
     seconds = run.seconds - run.worker_seconds / lanes
     result = f"{seconds / run.seconds:.0%} ({seconds:.0f} s of {run.seconds:.0f})"
-    yield "`make train-6pa`: start-up, logging, figures and storage", result, "under 25%"
+    yield "`make train-6pa`: start-up, logging, figures and storage", result
 
 
 def memory(device: str) -> Rows:
@@ -275,20 +241,23 @@ def memory(device: str) -> Rows:
         yield (
             f"peak memory, {engine} engine, {agents} agents × {sessions} sessions",
             f"{peak / 1e9:.2f} GB",
-            "under 2.5 GB",
         )
+    peak = command_line("16pa", "--device", device).peak_bytes
+    yield "peak memory, `make train-16pa`", f"{peak / 1e9:.2f} GB"
 
 
 ON_ANY_DEVICE = (batched, batch_use, reservoir, overhead, memory, traffic, one_pass, host)
 CASES = {
     case.__name__: case
     for case in (
-        compilation,
+        built_in,
+        clipping,
+        reservoir_engines,
+        first_start,
         fused,
         width,
         own_modules,
         one_shot,
-        small_reservoir,
         workers,
         *ON_ANY_DEVICE,
     )

@@ -55,7 +55,7 @@ def traffic(_: str) -> Rows:
         with _Traffic() as counted:
             simulation(simulation.noise[:, 0])
         result = f"{counted.launches} operators, {counted.bytes / 32e6:.1f} MB per agent"
-        yield f"one torch step of 32 agents, {task}, {model}", result, ""
+        yield f"one torch step of 32 agents, {task}, {model}", result
 
 
 def _generated_launches(function: Any, simulation: OnePassSimulation) -> int:
@@ -76,7 +76,7 @@ def _generated_launches(function: Any, simulation: OnePassSimulation) -> int:
 
 def one_pass(_: str) -> Rows:
     if fault := missing_tool():
-        yield "one-pass step", f"not counted, as {fault}", ""
+        yield "one-pass step", f"not counted, as {fault}"
         return
     settings = resolve({"task": "6pa"})
     simulation = OnePassSimulation(settings, build_agent(settings, range(32)))
@@ -85,7 +85,7 @@ def one_pass(_: str) -> Rows:
     )
     # A block also resets three buffers, and flushes.
     launches = 1 + light + (first + 4) / BLOCK_STEPS
-    yield "one-pass step of 6pa: launches", f"{launches:.1f}", "at most 12"
+    yield "one-pass step of 6pa: launches", f"{launches:.1f}"
 
     with tempfile.TemporaryDirectory() as out:
         run = torchtdhl.train("6pa", out=out, sessions=10, **QUIET)
@@ -98,7 +98,7 @@ def one_pass(_: str) -> Rows:
     step = 2 * inputs * settings.features + row * (read + written) + 7 * vectors + sums
     flush = 2 * row * written + 3 * vectors
     megabytes = (step + flush / BLOCK_STEPS) / 1e6
-    yield "one-pass step of 6pa: memory traffic per agent", f"{megabytes:.2f} MB", "at most 3 MB"
+    yield "one-pass step of 6pa: memory traffic per agent", f"{megabytes:.2f} MB"
 
 
 def host(_: str) -> Rows:
@@ -134,5 +134,4 @@ def host(_: str) -> Rows:
     yield (
         "host time per block of 200 agents",
         f"{1e3 * np.mean(began[1:] - ended[:-1]):.2f} ms",
-        "at most 1.5 ms",
     )

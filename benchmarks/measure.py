@@ -16,8 +16,8 @@ import torchtdhl
 from benchmarks.baseline_step import microseconds_per_step
 
 T = TypeVar("T")
-# What was measured, the result, and the target.
-Rows = Iterator[tuple[str, str, str]]
+# What was measured, and the result.
+Rows = Iterator[tuple[str, str]]
 
 
 class Timing(NamedTuple):

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,11 @@ def stage(name="train", sessions=1, **more):
 
 def trials_bytes(run):
     return (run.path / "trials.csv").read_bytes()
+
+
+@cache
+def called(kernel):
+    """A kernel that only other kernels call, in a form that Python can call."""
+    from torchtdhl.engines.fused.compile import entry_point
+
+    return entry_point(kernel)

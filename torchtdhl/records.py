@@ -92,6 +92,9 @@ class AgentRecord:
             rounding = _ROUNDING * stored[:, :1]
             if (np.abs(stored - rebuilt) <= rounding).all():
                 return
+        # Format 1 has no sketch.
+        if self.checksum == weights.checksum(slot, as_drawn=True):
+            return
         raise InputError(
             f"The fixed weights rebuilt for agent {self.agent} do not match the stored "
             "checksum. Were config.toml, your own modules or NumPy's generators changed?"
@@ -161,7 +164,8 @@ def with_lacking_measures_empty(steps: np.ndarray, settings: Settings) -> np.nda
 
 @np.errstate(over="ignore")
 def _norm(values: Any) -> float:
-    return math.sqrt((values * values).sum())
+    values = values.reshape(-1)
+    return math.sqrt(values @ values)
 
 
 def _on_host(values: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import train
+from helpers import called, train
 from scipy import stats
 
 from torchtdhl import analysis
@@ -16,7 +16,9 @@ def test_returns():
 
 def test_sampling_follows_the_softmax():
     draws = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
-    actions = [sample_softmax(np.log(np.float32([0.2, 0.5, 0.3])) + 9, draw) for draw in draws]
+    actions = [
+        called(sample_softmax)(np.log(np.float32([0.2, 0.5, 0.3])) + 9, draw) for draw in draws
+    ]
     assert np.bincount(actions).tolist() == [200, 500, 300]
 
 

@@ -27,10 +27,13 @@ class NoCritic(Model):
 
 
 WALL = {"shape": "circle", "walls": [{"from": [-0.3, -0.4], "to": [0.3, -0.4]}]}
+SPARSE = {"model": "reservoir", "hidden_units": 200, "connection_probability": 0.01}
 CASES = {
     "nonlinear": ({"task": "6pa"}, {}),
     "expanded": ({"task": "1pa", "model": "expanded", "td_scheme": "backward"}, {}),
     "reservoir": ({"task": "6pa-transient", "model": "reservoir", "arena": WALL}, {}),
+    "sparse": ({"task": "6pa", **SPARSE}, {}),
+    "sparse, each its own": ({"task": "6pa", "shared_reservoir": False, **SPARSE}, {}),
     "one shot": ({"task": "6pa", "model": "one_shot", "navigation_share": 0.5}, {}),
     "table": ({"task": "dmp", "model": "one_shot", "association": "table"}, {}),
     "rate maps": ({"task": "6pa", "rate_maps": [[[0, 1], [2, 3]]]}, {}),
@@ -41,7 +44,7 @@ CASES = {
 
 def simulation_for(case, device):
     options, parts = CASES[case]
-    settings = resolve(options | {"hidden_units": 32})
+    settings = resolve({"hidden_units": 32} | options)
     simulation = Simulation(settings, build_agent(settings, [0, 1, 2], parts)).to(device)
     enter_stage(
         simulation.agent, 1, settings, 1, resolve({"stages": [stage(remap=True)]}).stages[0]
@@ -67,7 +70,7 @@ def test_the_step_runs_on_the_meta_device(case):
     assert list(map(id, before)) == list(map(id, simulation.buffers()))
 
 
-@pytest.mark.parametrize("case", ["nonlinear", "reservoir"])
+@pytest.mark.parametrize("case", ["nonlinear", "reservoir", "sparse"])
 def test_the_step_is_one_graph(case):
     eager, traced = simulation_for(case, "cpu"), simulation_for(case, "cpu")
     step = torch.compile(traced, fullgraph=True, backend="eager")

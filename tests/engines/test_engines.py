@@ -19,6 +19,7 @@ from torchtdhl.world.protocol import Schedule
 
 SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.55, "learning_rate": 1e-3}
 TRANSIENT = {"transient_cue": True, "cue_duration": 0.5}
+SPARSE = {"hidden_units": 200, "connection_probability": 0.01, "goal_radius": 0.7}
 LESIONS = [
     stage(),
     stage(
@@ -66,6 +67,19 @@ def short(**options):
         {"activation": "phi_b", "threshold": 0.5, "td_scheme": "backward", **TRANSIENT},
         {"activation": "phi_b", "threshold": 1.5, "stages": LESIONS, "learning_rate": 1e-4},
         {"activation": "leaky_relu", "bump": False, **TRANSIENT},
+        # Layers large enough to be folded
+        {"stages": LESIONS, "hidden_units": 400, "learning_rate": 2e-4},
+        {"activation": "leaky_relu", "hidden_units": 300, "learning_rate": 2e-4},
+        {"activation": "phi_b", "threshold": 0.5, "hidden_units": 300, "learning_rate": 1e-4},
+        {
+            "hidden_units": 300,
+            "learning_rate": 2e-4,
+            "bump": False,
+            "goal_radius": 0.7,
+            **TRANSIENT,
+        },
+        {"model": "reservoir", "stages": LESIONS, "threshold": 1, **SPARSE},
+        {"model": "reservoir", "shared_reservoir": False, "threshold": 1, **SPARSE},
         {
             "activation": "softplus",
             "actor_units": 50,

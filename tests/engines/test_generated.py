@@ -39,6 +39,21 @@ def soft_bound(self, weight, pre, post, td_error):
     weight += hebb(pre.tanh(), post, td_error) * (1 - weight.abs())
 
 
+def moving_bound(self, weight, *factors):
+    self.bound -= 0.001
+    weight.add_(hebb(*factors)).clamp_(max=self.bound[:, None, None])
+
+
+def clipped_from_outside(self, weight, pre, post, td_error):
+    """The naive weights lie outside the bounds, so silent rows do change, once."""
+    self.trace.lerp_(pre, 0.3)
+    weight.add_(hebb(self.trace, post, td_error)).clamp_(1e-4, 3e-4)
+
+
+def clipped_softly(_, weight, pre, post, td_error):
+    weight.add_(hebb(pre, post, td_error.tanh())).clamp_(1e-4, 3e-4)
+
+
 EVERYTHING = Written(
     everything,
     before=("state", "u"),
@@ -59,6 +74,9 @@ TRACE = {"actor_rule": EligibilityTraceRule(0.5)}
         ({"activation": Written(adapting, fatigue=("state", "u"), bias=("fixed", "u"))}, {}),
         (TRACE, {"td_scheme": "backward"}),
         (TRACE, {"model": "linear"}),
+        (TRACE, {"hidden_units": 300, "learning_rate": 2e-4}),
+        ({"actor_rule": Written(clipped_from_outside, trace=("state", "u"))}, {"actor_units": 50}),
+        ({"actor_rule": Written(clipped_softly)}, {"activation": "phi_a", "threshold": 2}),
         (TRACE, {"activation": "phi_b", "threshold": 0.5, "learning_rate": 1e-4}),
         ({"actor_rule": Written(soft_bound)}, {"activation": "phi_b", "threshold": 0.5}),
         ({"actor_rule": EVERYTHING, "critic_rule": DECAY}, {"actor_units": 50}),
@@ -118,7 +136,16 @@ def graph_of(rule):
         (Written(lambda _, w, pre, *rest: w.add_(hebb(pre * pre, *rest))), Shortcuts.SILENT_ROWS),
         (Written(lambda _, w, pre, *rest: w.add_(hebb(pre - 1, *rest))), Shortcuts.NONE),
         (Written(lambda _, w, *rates: w.add_(hebb(*rates)).mul_(0.99)), Shortcuts.NONE),
-        (Written(lambda _, w, *rates: w.add_(hebb(*rates)).clamp_(min=0.1)), Shortcuts.NONE),
+        (
+            Written(lambda _, w, *rates: w.add_(hebb(*rates)).clamp_(min=0.1)),
+            Shortcuts.CLIPPED_ROWS,
+        ),
+        (Written(lambda _, w, *rates: w.clamp_(-1, 1).add_(hebb(*rates))), Shortcuts.CLIPPED_ROWS),
+        (Written(lambda _, w, *rates: w.add_(hebb(*rates)).mul_(0.99).relu_()), Shortcuts.NONE),
+        (Written(lambda _, w, *rates: w.add_(hebb(*rates)).relu_().mul_(0.99)), Shortcuts.NONE),
+        (Written(lambda _, w, pre, post, td: w.clamp_(max=td[:, None, None])), Shortcuts.NONE),
+        (Written(lambda _, w, *rates: w.clamp_(max=0.5 * w)), Shortcuts.NONE),
+        (Written(moving_bound, bound=("state", "")), Shortcuts.NONE),
     ],
 )
 def test_shortcuts_are_taken_only_where_they_are_exact(rule, shortcuts):

@@ -57,14 +57,15 @@ def test_a_file_system_without_locks_gets_a_warning(code, tmp_path, monkeypatch,
 
 def test_a_reservoir_is_recognised_through_rounding_only(tmp_path, monkeypatch):
     options = {"model": "reservoir", "engine": "fused", "max_time": 1}
-    run, draw = train(tmp_path / "run", **options), reservoir._draw_recurrent
+    run, draw = train(tmp_path / "run", **options), reservoir.drawn_bands
 
     def drawn_with(change):
-        def changed(out, *arguments):
-            draw(out, *arguments)
+        def changed(*arguments):
+            out = torch.cat(list(draw(*arguments)))
             change(out)
+            return out.split(reservoir.ROWS_AT_ONCE)
 
-        monkeypatch.setattr(reservoir, "_draw_recurrent", changed)
+        monkeypatch.setattr(reservoir, "drawn_bands", changed)
 
     exact = run.agent().hidden.recurrent
     drawn_with(lambda out: out.copy_(out.nextafter(torch.tensor(9.0))))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import torch
-from helpers import stage, train
+from helpers import called, stage, train
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -35,7 +35,9 @@ def both_moves(shape, position, displacement):
     arena = Arena(1, settings)
     arena.enter_stage(0, settings)
     batched = arena(torch.tensor([position]), torch.tensor([displacement]))[0].numpy()
-    fused = move(surroundings_of(settings), *np.float32(position), *np.float32(displacement))
+    fused = called(move)(
+        surroundings_of(settings), *np.float32(position), *np.float32(displacement)
+    )
     np.testing.assert_allclose(fused, batched, atol=1e-6)
     return tuple(map(float, batched))
 

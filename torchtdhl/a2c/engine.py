@@ -16,8 +16,9 @@ from torchtdhl.circuit.ring import compass
 from torchtdhl.edits.link import first_change
 from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
-from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded
-from torchtdhl.engines.fused.plan import Plan, Planner, to_strips
+from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded, to_strips
+from torchtdhl.engines.fused.plan import Plan
+from torchtdhl.engines.fused.planner import Planner
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.engines.learner import Learner, StopTest, never
@@ -115,7 +116,9 @@ class A2CEngine:
         hidden = self._learned["hidden.weight"].numpy()
         # With no activation to go by, a plan drops only the units that are silenced.
         activation = known_activation(self.network) if self._uses_kernels else None
-        planner = Planner(settings, self._senses, hidden, activation, self._alive.numpy())
+        # The hidden weights change in every trial, so bounds for each patch would not pay.
+        alive = self._alive.numpy()
+        planner = Planner(settings, self._senses, hidden, activation, alive, patches_per_side=1)
         plan = planner.plan(trial.cue)
         policy = self._policy(plan, trial.limit)
         stream = self._noise(record.agent, trial)

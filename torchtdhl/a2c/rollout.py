@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtdhl.engines.fused.cells import ZERO, Inputs, reset, sense, step_bump
+from torchtdhl.engines.fused.cells import ZERO, Inputs, reset_bump, sense, step_bump
 from torchtdhl.engines.fused.compile import entry_point, kernel
-from torchtdhl.engines.fused.layers import Features, compute_features, dot, readout
+from torchtdhl.engines.fused.features import Features, compute_features, find_patch
+from torchtdhl.engines.fused.layers import dot, readout
 from torchtdhl.engines.fused.world import Surroundings, observe, step_world, write_tick
 
 
@@ -54,21 +55,23 @@ def roll_out(
     """Go on with a trial until it is over or the rows of `noise` are used up."""
     trial, features, move = state[0], policy.features, policy.last_move
     if not trial.begun:
-        reset(inputs.bump, noise[0])
+        reset_bump(inputs.bump, noise[0])
         move[0] = move[1] = 0
         trial.begun, noise = True, noise[1:]
-    for draws in noise:
+    for step in range(len(noise)):
+        draws = noise[step]
         place_visible, cue = observe(world, trial)
         rows = inputs.listed[: sense(inputs, trial.x, trial.y, place_visible, cue)]
         for row in rows:
             policy.seen[trial.ticks, row] = inputs.rates[row]
-        compute_features(layer, inputs.rates, rows, features)
+        patch = find_patch(layer.candidates, trial.x, trial.y, place_visible, cue)
+        compute_features(layer, inputs.rates, rows, patch, features)
         readout(policy.actor, features, policy.logits)
         action = sample_softmax(policy.logits[: len(policy.moves)], draws[0])
         policy.actions[trial.ticks] = action
         for axis in range(2):
             move[axis] += policy.smoothing * (policy.moves[action, axis] - move[axis])
-        step_bump(inputs, cue, draws)
+        step_bump(inputs.bump, cue, draws)
         step_world(world, trial, move[0], move[1])
         write_tick(ticks[trial.ticks], trial, move[0], move[1], dot(features, policy.critic), ZERO)
         if not trial.running:

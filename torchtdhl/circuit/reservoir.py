@@ -1,17 +1,24 @@
 """The recurrent reservoir."""
 
-import math
-from typing import Annotated
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Annotated, Any
 
-import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from torchtdhl import randomness
 from torchtdhl.circuit.component import Agents, Stateful, checked, numbered
 from torchtdhl.circuit.hidden import as_activation, draw_input_weights, project
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
+from torchtdhl.circuit.recurrent_weights import (
+    ROWS_AT_ONCE,
+    as_matrix,
+    drawn_bands,
+    fill_lists,
+    list_width,
+    sparse_product,
+)
 from torchtdhl.population import Population
 from torchtdhl.settings.values import (
     ActivationName,
@@ -23,30 +30,24 @@ from torchtdhl.settings.values import (
     Precision,
 )
 
-# On a CPU, W_rec times a few columns is about 30% faster in bands of rows than as one product.
-_ROWS_AT_ONCE = 64
 
-
-def _draw_recurrent(out: Tensor, rng: np.random.Generator, density: float) -> None:
-    """A band at a time, so that there is never a second copy of the matrix."""
-    for band in out.split(_ROWS_AT_ONCE):
-        weights = rng.standard_normal(band.shape, dtype=np.float32)
-        weights /= math.sqrt(density * len(out))
-        band.copy_(torch.from_numpy(weights))
-    if density < 1:
-        for band in out.split(_ROWS_AT_ONCE):
-            band.mul_(torch.from_numpy(rng.random(band.shape, dtype=np.float32) < density))
+class StateWithoutMatrices(OrderedDict[str, Any]):
+    """As the `destination` of `state_dict`, it gets a sparse reservoir in place of its W_rec."""
 
 
 class Reservoir(Stateful):
     """A recurrent layer (Eqs. 22–24): h = φ(x), with x driven by u·W_in + gain · tanh(x)·W_rec.
 
     `recurrent` is W_rec as [to, from], with a leading agent dimension unless it is `shared`.
-    It takes 268 MB at 8192 units. The other arguments are as for `FeedforwardLayer`.
+    It takes 268 MB at 8192 units. With a low `connection_probability`, only the connections are
+    kept, until you use `recurrent` or load a state. The other arguments are as for
+    `FeedforwardLayer`.
     """
 
     weight: Tensor
     recurrent: Tensor
+    sources: Tensor
+    strengths: Tensor
 
     @checked
     def __init__(
@@ -83,14 +84,12 @@ class Reservoir(Stateful):
         self.register_per_agent("weight", weight, "fixed")
 
         owners = [None] if shared else population.agents
-        recurrent = torch.empty(len(owners), units, units, dtype=getattr(torch, precision))
-        for matrix, owner in zip(recurrent, owners, strict=True):
-            rng = randomness.generator(seed, owner, "recurrent weights")
-            _draw_recurrent(matrix, rng, connection_probability)
-        if shared:
-            self.register_buffer("recurrent", recurrent[0])
-        else:
-            self.register_per_agent("recurrent", recurrent, "fixed")
+        self._drawn_from = [(seed, owner, units, connection_probability) for owner in owners]
+        self.is_shared, dtype = shared, getattr(torch, precision)
+        # A subclass may count on the matrix.
+        width = list_width(units, connection_probability) if type(self) is Reservoir else None
+        if width is None or not self._draw_lists(width, dtype):
+            self._draw_matrices(dtype)
 
     @torch.no_grad()
     def forward(
@@ -105,17 +104,99 @@ class Reservoir(Stateful):
         if alive is not None:
             self._check("alive", alive, *outgoing.shape)
             outgoing = outgoing * alive
-        feedback = self._feedback(outgoing.to(self.recurrent.dtype))
+        feedback = self._feedback(outgoing)
         drive = project(inputs, self.weight).add_(feedback, alpha=self.gain)
         # A copy, as an activation may return its input or change it in place.
         return self.activation(self.membrane(drive, noise).clone())
 
     def _feedback(self, outgoing: Tensor) -> Tensor:
-        recurrent, units = self.recurrent, outgoing.shape[1]
+        if self.is_sparse:
+            return sparse_product(outgoing.to(self.strengths.dtype), self.sources, self.strengths)
+        recurrent, outgoing = self.recurrent, outgoing.to(self.recurrent.dtype)
         if recurrent.dim() == 3:
             return project(outgoing, recurrent.mT)
-        if recurrent.is_cpu and recurrent.dtype == torch.float32 and units % _ROWS_AT_ONCE == 0:
-            bands = recurrent.view(-1, _ROWS_AT_ONCE, units)
+        if recurrent.is_cpu and recurrent.dtype == torch.float32 and self.units % ROWS_AT_ONCE == 0:
+            # Times a few columns, this is about 30% faster than one product.
+            bands = recurrent.view(-1, ROWS_AT_ONCE, self.units)
             columns = outgoing.T.contiguous().expand(len(bands), -1, -1)
-            return torch.bmm(bands, columns).view(units, -1).T
+            return torch.bmm(bands, columns).view(self.units, -1).T
         return (recurrent @ outgoing.T).T
+
+    def remove_self_connections(self) -> None:
+        if self.is_sparse:
+            self.strengths[self.sources == torch.arange(self.units)[:, None]] = 0
+        else:
+            self.recurrent.diagonal(dim1=-2, dim2=-1).zero_()
+
+    # The rest keeps W_rec as lists or as a matrix, and shows it to a user as the matrix.
+
+    @property
+    def is_sparse(self) -> bool:
+        return "sources" in self._buffers
+
+    def bands(self, index: int) -> Iterator[Tensor]:
+        # A sparse W_rec as a matrix, a few rows at a time. A shared one has the index 0.
+        sources, strengths = (
+            lists.view(-1, *lists.shape[-2:])[index].split(ROWS_AT_ONCE)
+            for lists in (self.sources, self.strengths)
+        )
+        return (as_matrix(*band, self.units) for band in zip(sources, strengths, strict=True))
+
+    def bands_as_drawn(self, index: int) -> Iterator[Tensor]:
+        # These differ from `bands` in the sign of some zeros.
+        return (band.to(self.strengths.dtype) for band in drawn_bands(*self._drawn_from[index]))
+
+    def _draw_lists(self, width: int, dtype: torch.dtype) -> bool:
+        shape = (len(self._drawn_from), self.units, width)
+        sources, strengths = torch.zeros(shape, dtype=torch.int32), torch.zeros(shape, dtype=dtype)
+        for index, key in enumerate(self._drawn_from):
+            if not fill_lists(sources[index], strengths[index], drawn_bands(*key)):
+                return False
+        self._register("sources", sources[0] if self.is_shared else sources)
+        self._register("strengths", strengths[0] if self.is_shared else strengths)
+        return True
+
+    def _draw_matrices(self, dtype: torch.dtype) -> None:
+        matrices = torch.empty(len(self._drawn_from), self.units, self.units, dtype=dtype)
+        for matrix, key in zip(matrices, self._drawn_from, strict=True):
+            for rows, band in zip(matrix.split(ROWS_AT_ONCE), drawn_bands(*key), strict=True):
+                rows.copy_(band)
+        self._register("recurrent", matrices[0] if self.is_shared else matrices)
+
+    def _register(self, name: str, values: Tensor) -> None:
+        if self.is_shared:
+            self.register_buffer(name, values)
+        else:
+            self.register_per_agent(name, values, "fixed")
+
+    def _make_dense(self) -> None:
+        """A change to the matrix must count, so the matrix then takes the place of the lists."""
+        if self.is_sparse:
+            matrix = as_matrix(self.sources, self.strengths, self.units)
+            for name in ("sources", "strengths"):
+                delattr(self, name)
+                self._roles.pop(name, None)
+            self._register("recurrent", matrix)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "recurrent":
+            self._make_dense()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "recurrent":
+            self._make_dense()
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+        self._make_dense()
+        super()._load_from_state_dict(*arguments, **keywords)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.is_sparse:
+            lists = destination.pop(f"{prefix}sources"), destination.pop(f"{prefix}strengths")
+            if isinstance(destination, StateWithoutMatrices):
+                destination[f"{prefix}recurrent"] = self
+            else:
+                destination[f"{prefix}recurrent"] = as_matrix(*lists, self.units)

@@ -1,5 +1,7 @@
 """The command line: arguments in, one call, messages out."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -11,6 +13,13 @@ from torchtdhl.errors import InputError, StorageError
 from torchtdhl.scheduling.interrupts import exiting_after_a_stop
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+_NEW_OBJECTS_PER_COLLECTION = 100_000
+
+
+def _collect_garbage_rarely() -> None:
+    """Searching the libraries' million lasting objects again and again would cost a second."""
+    gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
@@ -20,6 +29,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         # Messages hold Greek letters, which a legacy code page lacks.
         sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(format="%(message)s")
+    if arguments is None:
+        _collect_garbage_rarely()
     try:
         with exiting_after_a_stop():
             sys.exit(parse(sys.argv[1:] if arguments is None else arguments).run())

@@ -13,6 +13,7 @@ from torchtdhl.analysis.paths import LABELS, TrialPath
 from torchtdhl.edits.sample import has_edits
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.measure import READING, Sources, gather
 from torchtdhl.models.build import build_agent
@@ -69,7 +70,8 @@ def replay(
     for path in gathered.paths:
         animals.setdefault((path.labels.get("group"), path.labels.get("animal")), []).append(path)
     tables = []
-    with Progress(len(gathered.paths), "trial", quiet) as progress, compute_threads(1, tf32=False):
+    progress = Progress(len(gathered.paths), "trial", quiet)
+    with progress, compute_threads(1, tf32=False), telling_of_compiling(quiet):
         for paths in animals.values():
             for table in _replay_animal(settings, parts, int(agent), paths):
                 tables.append(table)

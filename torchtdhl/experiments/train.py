@@ -7,6 +7,7 @@ from typing import Any
 
 from torchtdhl.edits.record import check_same_code, code_record
 from torchtdhl.edits.sample import has_edits, sample_modules
+from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
 from torchtdhl.models.check import check_parts
@@ -53,11 +54,11 @@ def train(
             check_same_parts(stored, parts, f"The run of {path}")
     resolved = resolve({**options, "task": task}, config)
     folder = new_folder(out, f"{resolved.task}-{resolved.model}")
-    resolved = choose_engine(resolved, parts, scheduler is not None, speaker(quiet))
-    check_disk(folder, [resolved])
-    return _train(
-        RunRequest(folder, resolved, parts, new=True), scheduler, quiet, dated=out is None
-    )
+    with telling_of_compiling(quiet):
+        resolved = choose_engine(resolved, parts, scheduler is not None, speaker(quiet))
+        check_disk(folder, [resolved])
+        request = RunRequest(folder, resolved, parts, new=True)
+        return _train(request, scheduler, quiet, dated=out is None)
 
 
 def resume_run(

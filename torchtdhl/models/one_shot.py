@@ -76,7 +76,7 @@ class OneShot(Model):
         alpha = settings.dt / settings.membrane_time_constant
         parts = build_parts(context, modules, RESERVOIR_START_NOISE / math.sqrt(alpha))
         if settings.recurrent:
-            parts["hidden"].recurrent.diagonal(dim1=-2, dim2=-1).zero_()
+            parts["hidden"].remove_self_connections()
         if "actor_rule" not in modules:
             parts["actor_rule"] = Clipped(parts["actor_rule"], ACTOR_LIMIT)
         if "critic_rule" not in modules:

@@ -1,6 +1,7 @@
 """What a run shows while it trains: TensorBoard's curves and images, and the same figures."""
 
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,6 +65,11 @@ class Board:
             )
             self._events.flush()
 
+    def get_ready_to_draw(self) -> None:
+        """Matplotlib is slow to import, so this is done once the agents are under way."""
+        if self._settings.figures:
+            import_module("torchtdhl.plots")
+
     def show(self, run: Run, first_row: int) -> None:
         """Log from `first_row` of each agent on. `run` has only sessions that are complete."""
         rows = run.trials.groupby("agent").cumcount()
@@ -118,7 +124,6 @@ class Board:
                 events.histogram(tag, session, low, high, stored[key][2:])
 
     def _draw_probe(self, run: Run, stage: str, session: int) -> None:
-        # Matplotlib takes a second to import, so it waits until the agents are under way.
         from torchtdhl.plots.cards import probe_cards
         from torchtdhl.plots.gallery import probe_figures, probe_file
         from torchtdhl.plots.style import render, save

@@ -17,6 +17,8 @@ class Progress:
         self.shown = not quiet
         self._total, self._unit, self._done = total, unit, 0
         self._began, self._next_line = time.monotonic(), _FIRST_LINE_S
+        # The time and the count from which the pace is taken: the last line's, or the first work's.
+        self._pace_from = (0.0, 0)
 
     def __enter__(self) -> Self:
         return self
@@ -27,15 +29,25 @@ class Progress:
 
     def advance(self, count: int = 1) -> None:
         """A terminal that has closed is no reason to stop."""
-        self._done += count
+        is_first, self._done = self._done == 0, self._done + count
         elapsed = time.monotonic() - self._began
+        if is_first:
+            # What came before was compiling, or work that an earlier run had stored.
+            self._pace_from = elapsed, self._done
+            self._next_line = elapsed + _FIRST_LINE_S
         with suppress(OSError):
             self._bar.update(count)
-            if self.shown and self._bar.disable and elapsed >= self._next_line:
+            has_pace = self._done > self._pace_from[1]
+            if self.shown and self._bar.disable and has_pace and elapsed >= self._next_line:
                 self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE_S)
-                print(
-                    f"{self._done:,} of {self._total:,} {self._unit}s "
-                    f"({self._done / self._total:.0%}) after {timedelta(seconds=round(elapsed))}",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                print(self._line(elapsed), file=sys.stderr, flush=True)
+
+    def _line(self, elapsed: float) -> str:
+        then, done_then = self._pace_from
+        seconds_each = (elapsed - then) / (self._done - done_then)
+        left = timedelta(seconds=round((self._total - self._done) * seconds_each))
+        self._pace_from = elapsed, self._done
+        return (
+            f"{self._done:,} of {self._total:,} {self._unit}s ({self._done / self._total:.0%}) "
+            f"after {timedelta(seconds=round(elapsed))}, about {left} left"
+        )

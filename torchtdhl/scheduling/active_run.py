@@ -41,7 +41,7 @@ log = logging.getLogger("torchtdhl")
 
 # Agents take turns, so that curves grow and little is lost to a kill. Turns start short and
 # lengthen, since each begins by rebuilding the fixed weights.
-_FIRST_TURN_S, _LONGEST_TURN_S, _BATCH_TURN_S = 1.0, 6.0, 300.0
+_FIRST_TURN_S, _LONGEST_TURN_S, _RESERVOIR_TURN_S, _BATCH_TURN_S = 1.0, 6.0, 60.0, 300.0
 
 
 @dataclass
@@ -143,8 +143,11 @@ class ActiveRun:
         ]
         if steps_together(self.settings):
             seconds = math.inf if self._one_long_job else _BATCH_TURN_S
+        elif self.settings.recurrent:
+            # Drawing an agent's own W_rec takes seconds.
+            seconds = _RESERVOIR_TURN_S
         else:
-            seconds = min(_FIRST_TURN_S + records[0].seconds, _LONGEST_TURN_S)
+            seconds = min(_FIRST_TURN_S + 4 * records[0].seconds, _LONGEST_TURN_S)
         return Job(self.settings, records, seconds, self._parts)
 
     def store(self, records: list[AgentRecord], job_ended: bool) -> None:
@@ -165,6 +168,7 @@ class ActiveRun:
 
     def keep_up(self) -> None:
         """Refresh what is derived from the agents' files, when there is time."""
+        self._board.get_ready_to_draw()
         if self._complete_rows() > self._shown_rows:
             self._show_now_and_then(self._show)
         self._save_now_and_then(self._try_tables)

@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import Interrupted, StorageError
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.records import AgentRecord
@@ -34,7 +35,7 @@ def train_all(
     total = sum(r.settings.agents * r.settings.trials_per_agent for r in requests)
     failures: dict[Path, Exception] = {}
     bar = Progress(total, "trial", quiet)
-    with stop_requests() as stop, bar:
+    with stop_requests() as stop, bar, telling_of_compiling(quiet):
         for group in groups.values():
             with nullcontext(cluster) if cluster else local_pool(group[0].settings) as pool:
                 failures |= _Dispatcher(pool, stop, bar).run(group)

@@ -20,12 +20,13 @@ from torchtdhl.scheduling.sizes import (
     agent_bytes,
     bytes_to_run_one,
     check_memory,
+    is_sparse,
     shared_bytes,
 )
 from torchtdhl.scheduling.timing import remembered_speed
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
-from torchtdhl.text import counted
+from torchtdhl.text import counted, duration
 from torchtdhl.torch_state import standard_arithmetic
 
 _CPU_BATCH_BYTES = 1e9
@@ -35,6 +36,8 @@ _AGENTS_PER_FUSED_RESERVOIR = 16
 # Fewer agents than this leave a GPU so idle that a second one gains nothing.
 _FEWEST_AGENTS_PER_GPU = 8
 _AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
+# Multiplications by a weight of W_rec: about a minute of one core's work.
+_MANY_PRODUCTS = 1e12
 
 
 def choose_engine(
@@ -64,7 +67,29 @@ def choose_engine(
         raise InputError("tf32 = True does not apply to this run: it needs a CUDA device.")
     if not remote:
         check_memory(settings)
+    if not remote and settings.device == "cpu" and _is_long_dense_run(settings):
+        say(
+            f"A dense reservoir is slow on a CPU: this whole run takes roughly "
+            f"{duration(_expected_seconds(settings, parts))}. "
+            "One with --connection-probability 0.01 runs many times as fast: see 'Reservoirs on a "
+            "CPU' in docs/performance.md."
+        )
     return settings
+
+
+def _is_long_dense_run(settings: Settings) -> bool:
+    """Long enough to be worth the seconds that timing it takes."""
+    if not settings.recurrent or is_sparse(settings):
+        return False
+    return settings.agents * _usual_steps(settings) * settings.hidden_units**2 > _MANY_PRODUCTS
+
+
+def _faster_cpu_engine(settings: Settings, parts: Parts) -> Settings:
+    """Which is the faster at a dense W_rec depends on the CPU, its cores and the agents."""
+    if settings.engine == "torch":
+        return settings
+    engines = (settings, replace(settings, engine="torch"))
+    return min(engines, key=lambda engine: _expected_seconds(engine, parts))
 
 
 def _engine_and_device(
@@ -75,13 +100,19 @@ def _engine_and_device(
     if settings.device.startswith("cuda"):
         return replace(settings, engine="torch")
     on_cpu = replace(settings, engine=_cpu_engine(settings, parts), device="cpu")
+    if not remote and _is_long_dense_run(settings):
+        on_cpu = _faster_cpu_engine(on_cpu, parts) if settings.engine == "auto" else on_cpu
     if settings.device == "cpu" or settings.engine == "fused":
         return on_cpu
+    is_dense = settings.recurrent and not is_sparse(settings)
+    if remote and is_dense and not settings.anatomy.has_goal_memory:
+        # A worker may have a GPU, which suits a large dense reservoir far better.
+        return replace(settings, engine="torch")
     if remote:
         return replace(on_cpu, device="auto") if on_cpu.engine == "torch" else on_cpu
-    # Linear layers collapse to almost nothing on the fused engine, so a GPU is no gain.
-    collapses = on_cpu.engine == "fused" and not settings.anatomy.has_activation and not parts
-    if collapses or not usable_gpus():
+    # Linear layers fold to almost nothing on the fused engine, so a GPU is no gain.
+    is_linear = on_cpu.engine == "fused" and not settings.anatomy.has_activation and not parts
+    if is_linear or not usable_gpus():
         return on_cpu
     on_gpu = replace(settings, engine="torch", device="cuda")
     if settings.tf32 or (settings.chunk_size and on_cpu.engine == "fused"):
@@ -102,12 +133,9 @@ def _engine_and_device(
 def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
     if settings.engine == "torch":
         return "torch"
-    if settings.engine == "auto":
-        # The product with W_rec is then most of a step, and PyTorch is the faster at that.
-        if settings.recurrent and not settings.anatomy.has_goal_memory:
-            return "torch"
-        if parts and settings.chunk_size is not None:
-            return "torch"
+    # Only the torch engine has chunks, and these runs have always been free to name a size.
+    if settings.engine == "auto" and settings.chunk_size and (parts or settings.recurrent):
+        return "torch"
     if (reason := why_not_fused(settings, parts)) is None:
         return "fused"
     if settings.engine == "fused":
@@ -143,12 +171,18 @@ def _expected_seconds(settings: Settings, parts: Parts) -> float:
         lanes, threads, settings = len(devices), 1, replace(settings, device=devices[0])
     else:
         lanes, threads = (1, cores) if settings.engine == "torch" else (cores, 1)
-    timed = together if settings.device != "cpu" else min(together, _AGENTS_TIMED_ON_CPU)
+    timed = together
+    if settings.device == "cpu" and not settings.recurrent:
+        timed = min(together, _AGENTS_TIMED_ON_CPU)
     speed = remembered_speed(settings, parts, timed, threads)
-    steps = settings.trials_per_agent * min(
-        settings.step_limit(probe=False), _USUAL_TRIAL_S / settings.dt
-    )
-    return speed.setup + speed.step * steps * max(together, settings.agents / lanes)
+    agents_in_turn = max(together, settings.agents / lanes)
+    return speed.setup + speed.step * _usual_steps(settings) * agents_in_turn
+
+
+def _usual_steps(settings: Settings) -> float:
+    """Of one agent. In the paper's tasks a trial lasts about a seventh of its limit."""
+    limit = settings.step_limit(probe=False)
+    return settings.trials_per_agent * min(limit, max(_USUAL_TRIAL_S / settings.dt, limit / 7))
 
 
 def offers_gpu(device: str, remote: bool) -> bool:
@@ -183,7 +217,12 @@ def chunk_size(settings: Settings, remote: bool = False) -> int:
     lanes = 1 if settings.engine == "torch" else worker_count(settings)
     on_host = (usable_memory() - PROCESS_BYTES) / lanes - 2 * shared_bytes(settings)
     room = _CPU_BATCH_BYTES if remote else min(_CPU_BATCH_BYTES, on_host)
-    most = _MOST_AGENTS_ON_CPU if settings.engine == "torch" else _AGENTS_PER_FUSED_RESERVOIR
+    most = _MOST_AGENTS_ON_CPU
+    if settings.engine != "torch":
+        most = _AGENTS_PER_FUSED_RESERVOIR
+        # Cores that each read a dense W_rec would only wait for memory together.
+        if is_sparse(settings):
+            most = min(most, math.ceil(settings.agents / lanes))
     if settings.device.startswith("cuda") and not remote:
         devices = usable_gpus(settings.device)
         free = min(torch.cuda.mem_get_info(torch.device(device).index)[0] for device in devices)

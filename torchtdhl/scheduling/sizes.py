@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
+from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
@@ -15,6 +16,8 @@ from torchtdhl.settings.schema import Settings
 
 # Python with PyTorch, Numba and Matplotlib, before any agent.
 PROCESS_BYTES = 600_000_000
+# For each unit and cue, what the fused engine keeps of where in the arena the unit can fire.
+_PATCH_VALUES = 90
 
 
 def check_disk(folder: Path, runs: Iterable[Settings]) -> None:
@@ -37,8 +40,16 @@ def check_memory(settings: Settings) -> None:
         )
 
 
+def is_sparse(settings: Settings) -> bool:
+    return list_width(settings.hidden_units, settings.connection_probability) is not None
+
+
 def _recurrent_bytes(settings: Settings) -> int:
-    return 4 * settings.hidden_units**2 if settings.recurrent else 0
+    if not settings.recurrent:
+        return 0
+    if width := list_width(settings.hidden_units, settings.connection_probability):
+        return 8 * settings.hidden_units * width
+    return 4 * settings.hidden_units**2
 
 
 def shared_bytes(settings: Settings) -> int:
@@ -79,7 +90,7 @@ def bytes_to_run_one(settings: Settings) -> int:
     if settings.engine != "torch":
         # The fused engine keeps a plan of the hidden layer for each cue.
         cues = max(len(stage.cues) for stage in settings.stages)
-        needed += 4 * settings.inputs * settings.features * (cues + 6)
+        needed += 4 * (settings.inputs + _PATCH_VALUES) * settings.features * (cues + 6)
     return needed
 
 

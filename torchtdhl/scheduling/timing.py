@@ -14,6 +14,7 @@ import torch
 from platformdirs import user_cache_dir
 
 from torchtdhl._version import __version__
+from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.edits.record import code_record
 from torchtdhl.edits.sample import sample_modules
 from torchtdhl.models.identity import part_names
@@ -72,6 +73,7 @@ def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int
             *(settings.engine, settings.model, settings.activation, settings.reservoir_precision),
             *(settings.shared_reservoir, settings.one_pass, settings.cuda_graphs, settings.tf32),
             *(round(2 * math.log2(size)) for size in (settings.inputs, settings.features, agents)),
+            list_width(settings.hidden_units, settings.connection_probability),
             *(settings.recurrent, settings.eligibility_time is None, part_names(parts)),
             code_record(sample_modules(settings, parts)),
         ]

@@ -1,7 +1,10 @@
 """Feed a compiled trial with noise, a block at a time."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
+from functools import partial
+from typing import Any
 
+import numba
 import numpy as np
 
 from torchtdhl.engines.fused.world import Surroundings, starting_state
@@ -18,7 +21,7 @@ Blocks = Generator[None, None, np.ndarray]
 
 
 def in_blocks(
-    run_steps: Callable[[Surroundings, np.ndarray, np.ndarray, np.ndarray], None],
+    run_steps: "partial[None]",
     world: Surroundings,
     trial: Trial,
     stream: NoiseStream,
@@ -28,6 +31,8 @@ def in_blocks(
     world, state = world.during(trial), starting_state(trial)
     ticks = np.empty((world.most_ticks(trial), len(TICK_COLUMNS)), dtype=np.float32)
     noise = np.empty((1 if single_steps else _MOST_ROWS, noise_width), dtype=np.float32)
+    if single_steps:
+        run_steps = _with_types_settled(run_steps, world, state, noise, ticks)
     rows = _FIRST_ROWS
     while True:
         stream(noise[:rows])
@@ -36,6 +41,13 @@ def in_blocks(
             return ticks[: state["ticks"][0]]
         rows = min(rows + _FIRST_ROWS, _MOST_ROWS)
         yield
+
+
+def _with_types_settled(call: "partial[None]", *more_arguments: Any) -> "partial[None]":
+    """Numba would work out the arguments' types in every call, which takes a tenth of a step."""
+    kernel: Any = call.func
+    types = tuple(map(numba.typeof, (*call.args, *more_arguments)))
+    return partial(kernel.compile(types), *call.args)
 
 
 def run_through(blocks: Blocks, stop: StopTest) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from torchtdhl.engines.fused.lanes import load, store
 from torchtdhl.engines.fused.layers import aligned_zeros, list_nonzero, padded, project, tiled
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
 
-ZERO, HALF = np.float32(0), np.float32(0.5)
+ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 
 class Neurons(NamedTuple):
@@ -33,6 +33,17 @@ class Neurons(NamedTuple):
     drive: np.ndarray
 
 
+class Bump(NamedTuple):
+    """`output` and `listed` are scratch space."""
+
+    neurons: Neurons
+    lateral: np.ndarray
+    alive: np.ndarray
+    cue_drive: np.float32
+    output: np.ndarray
+    listed: np.ndarray
+
+
 class Inputs(NamedTuple):
     """`Senses`: the vector u in `rates`, and what it is computed from."""
 
@@ -40,15 +51,11 @@ class Inputs(NamedTuple):
     cue_cells: int
     fields: np.ndarray
     exponent_scale: np.float32
-    # Rate maps [y, x, cells] in the fields' stead, or none.
-    maps: np.ndarray
+    # Rate maps [y, x, cells] in the fields' stead.
+    maps: np.ndarray | None
     arena_size: np.float32
     cue_gain: np.float32
-    bump: Neurons
-    bump_lateral: np.ndarray
-    bump_alive: np.ndarray
-    bump_drive: np.float32
-    bump_output: np.ndarray
+    bump: Bump | None
     rates: np.ndarray
     listed: np.ndarray
 
@@ -63,10 +70,21 @@ def neurons_of(membrane: Membrane | None, first_noise: int, slot: int) -> Neuron
     return Neurons(membrane.units, first_noise, *constants, *arrays)
 
 
+def _bump_of(bump: BumpAttractor, first_noise: int, slot: int) -> Bump:
+    return Bump(
+        neurons_of(bump.membrane, first_noise, slot),
+        tiled(bump.lateral.numpy()),
+        bump.alive[slot].numpy().copy(),
+        np.float32(bump.drive),
+        aligned_zeros(bump.units),
+        np.zeros(bump.units, dtype=np.uint32),
+    )
+
+
 def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
     cells, bump = senses.place_cells, senses.bump
     place_cells, size = cells.units, padded(senses.units)
-    fields, maps, exponent_scale = aligned_zeros(3, 0), aligned_zeros(0, 0, 0), 0.0
+    fields, maps, exponent_scale = aligned_zeros(3, 0), None, 0.0
     if isinstance(cells, RateMapCells):
         maps = (cells.table[..., cells.order[slot]] * cells.alive[slot]).contiguous().numpy()
     else:
@@ -82,11 +100,7 @@ def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
         maps,
         np.float32(cells.arena_size),
         np.float32(senses.cue_cells.gain),
-        neurons_of(None if bump is None else bump.membrane, first_bump_noise, slot),
-        tiled(np.zeros((0, 0)) if bump is None else bump.lateral.numpy()),
-        aligned_zeros(0) if bump is None else bump.alive[slot].numpy().copy(),
-        np.float32(0 if bump is None else bump.drive),
-        aligned_zeros(size),
+        None if bump is None else _bump_of(bump, first_bump_noise, slot),
         aligned_zeros(size),
         np.zeros(size, dtype=np.uint32),
     )
@@ -121,8 +135,11 @@ def _between(coordinate: Any, size: Any, bins: int) -> Any:
 
 @stands_in_for(RateMapCells)
 @kernel
-def _interpolate(inputs: Inputs, x: float, y: float, place_visible: bool) -> None:
-    maps = inputs.maps
+def _interpolate(
+    maps: np.ndarray | None, inputs: Inputs, x: float, y: float, place_visible: bool
+) -> None:
+    if maps is None:
+        return
     column, east = _between(x, inputs.arena_size, maps.shape[1])
     row, north = _between(y, inputs.arena_size, maps.shape[0])
     for cell in range(inputs.place_cells):
@@ -130,6 +147,16 @@ def _interpolate(inputs: Inputs, x: float, y: float, place_visible: bool) -> Non
         lower += east * (maps[row, column + 1, cell] - lower)
         upper += east * (maps[row + 1, column + 1, cell] - upper)
         inputs.rates[cell] = (lower + north * (upper - lower)) * place_visible
+
+
+@kernel
+def _read_bump(bump: Bump | None, out: np.ndarray) -> int:
+    """Returns the number of its units."""
+    if bump is None:
+        return 0
+    for unit in range(bump.neurons.units):
+        out[unit] = bump.neurons.rates[unit]
+    return bump.neurons.units
 
 
 @stands_in_for(Senses, PlaceCells, CueCells)
@@ -142,32 +169,36 @@ def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> 
         east, north = load(fields, start, WIDTH) - x, load(fields, stride + start, WIDTH) - y
         field = bounded_exp((east * east + north * north) * inputs.exponent_scale)
         store(rates, start, field * load(fields, 2 * stride + start, WIDTH) * place_visible)
-    if len(inputs.maps):
-        _interpolate(inputs, x, y, place_visible)
+    _interpolate(inputs.maps, inputs, x, y, place_visible)
     first_bump = inputs.place_cells + inputs.cue_cells
     for index in range(inputs.place_cells, first_bump):
         rates[index] = 0
     if cue:
         rates[inputs.place_cells + cue - 1] = inputs.cue_gain
-    for unit in range(inputs.bump.units):
-        rates[first_bump + unit] = inputs.bump.rates[unit]
-    return list_nonzero(rates, first_bump + inputs.bump.units, inputs.listed)
+    bump_units = _read_bump(inputs.bump, rates[first_bump:])
+    return list_nonzero(rates, first_bump + bump_units, inputs.listed)
+
+
+@kernel
+def reset_bump(bump: Bump | None, noise: np.ndarray) -> None:
+    if bump is not None:
+        reset(bump.neurons, noise)
 
 
 @stands_in_for(BumpAttractor)
 @kernel
-def step_bump(inputs: Inputs, cue: int, noise: np.ndarray) -> None:
-    bump, output = inputs.bump, inputs.bump_output
-    if bump.units == 0:
+def step_bump(bump: Bump | None, cue: int, noise: np.ndarray) -> None:
+    if bump is None:
         return
-    for unit in range(bump.units):
-        x = max(bump.potential[unit], ZERO)
-        output[unit] = (math.sqrt(x + x - HALF) if x > HALF else x * x) * inputs.bump_alive[unit]
-    rows = inputs.listed[: list_nonzero(output, bump.units, inputs.listed)]
-    project(inputs.bump_lateral, 1.0, output, rows, bump.drive)
+    neurons, output = bump.neurons, bump.output
+    for unit in range(neurons.units):
+        x = max(neurons.potential[unit], ZERO)
+        output[unit] = (math.sqrt(x + x - HALF) if x > HALF else x * x) * bump.alive[unit]
+    rows = bump.listed[: list_nonzero(output, neurons.units, bump.listed)]
+    project(bump.lateral, ONE, output, rows, neurons.drive)
     if cue:
         for unit in range(BUMP_UNITS_PER_CUE * (cue - 1), BUMP_UNITS_PER_CUE * cue):
-            bump.drive[unit] += inputs.bump_drive
-    integrate(bump, noise)
-    for unit in range(bump.units):
-        bump.rates[unit] *= inputs.bump_alive[unit]
+            neurons.drive[unit] += bump.cue_drive
+    integrate(neurons, noise)
+    for unit in range(neurons.units):
+        neurons.rates[unit] *= bump.alive[unit]

@@ -19,11 +19,13 @@ from llvmlite.binding import get_host_cpu_name
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.extending import register_jitable
 from platformdirs import user_cache_dir
 
 from torchtdhl.assembly.attributes import described
 from torchtdhl.edits.digests import bytecode_digest
 from torchtdhl.edits.link import StandIns
+from torchtdhl.engines.notices import announce_compiling
 
 log = logging.getLogger("torchtdhl")
 # Kernels allocate nothing, so they do without reference counts. There is no fastmath, as NaN has
@@ -77,7 +79,6 @@ class KernelCache(NullCache):
         return Path(root, "kernels", hashlib.sha256(key.encode()).hexdigest()[:32])
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         try:
             path = self._path(signature, context.codegen())
             stored = path.read_bytes()
@@ -85,6 +86,7 @@ class KernelCache(NullCache):
                 return CompileResult._rebuild(context, *pickle.loads(stored[32:]))
         except Exception as error:
             log.debug("Compiling, as the cache cannot be read: %s", error)
+        announce_compiling()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -106,11 +108,12 @@ def _seal(path: Path, payload: bytes) -> bytes:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    return numba.njit(function, nogil=True, **OPTIONS)
+    """Only other kernels can call it, and they inline it: a call would copy its large tuples."""
+    return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
 def entry_point(function: Any) -> Any:
-    """A kernel that is cached on disk. A bad cache costs a compilation, and nothing more."""
-    compiled = kernel(function)
+    """A kernel that Python calls. It is cached on disk, and a bad cache costs a compilation."""
+    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **OPTIONS)
     compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}", function)
     return compiled

@@ -7,7 +7,8 @@ from torchtdhl.assembly.attributes import plain_attributes
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.edits.link import first_change
-from torchtdhl.engines.fused import loop
+from torchtdhl.engines.fused import engine  # noqa: F401 (each kernel names its modules on import)
+from torchtdhl.engines.fused.compile import stands_in_for
 from torchtdhl.engines.fused.generated.binding import parts_to_compile
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Model
@@ -29,8 +30,7 @@ def why_no_kernels(settings: Settings, agent: Agent, numbers: list[int]) -> str 
     for module in (*agent.modules(), *World(1, settings).modules()):
         if module in inside_compiled:
             continue
-        # Importing the loop has imported every kernel, and so each has named its modules.
-        if reason := loop.stands_in_for.why_not_for(module):
+        if reason := stands_in_for.why_not_for(module):
             return f"{reason}, and is not compiled: {ONLY_THESE_COMPILE}."
     hidden = agent.hidden
     if isinstance(hidden, FeedforwardLayer) and hidden.gain != 1:

@@ -23,7 +23,7 @@ class FusedEngine:
         noise: NoiseSource | None = None,
     ) -> None:
         hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
-        self._feedback = Feedback(hidden.recurrent) if isinstance(hidden, Reservoir) else None
+        self._feedback = Feedback(hidden) if isinstance(hidden, Reservoir) else None
         assert self._feedback or len(learners) == 1
         self._runners = [
             AgentRunner(settings, agent, slot, learner, noise)
@@ -41,4 +41,4 @@ class FusedEngine:
                 else:
                     del working[runner]
             if self._feedback and working:
-                self._feedback([runner.reservoir for runner in working])
+                self._feedback([runner.reservoir for runner in working if runner.reservoir])

@@ -5,13 +5,13 @@ no instruction set: LLVM splits each vector into whatever registers the CPU has.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
@@ -158,12 +158,65 @@ def shift_to_exponent(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def lane(_: Any, x: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float32(x, types.intp), generate
+
+
+@intrinsic
 def total(_: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         name = "vector.reduce.fadd"
         return _call(builder, name, _FLOAT, _FLOAT(0), arguments[0], fastmath=("reassoc",))
 
     return types.float32(x), generate
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, 8), list(lanes)))
+
+
+def _eighths(builder: Any, x: Any) -> list[Any]:
+    return [_pick(builder, x, x, range(first, first + 8)) for first in range(0, 64, 8)]
+
+
+@intrinsic
+def dot_in_lanes(_: Any, a: Any, b: Any) -> Any:
+    """Eight lanes whose total is the dot product of two vectors of 64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = list(zip(*(_eighths(builder, x) for x in arguments), strict=True))
+        # Two sums side by side wait only half as long for each other's results.
+        halves = []
+        for first, *others in (pairs[:4], pairs[4:]):
+            sums = builder.fmul(*first)
+            for pair in others:
+                sums = _call(builder, "fmuladd", sums.type, *pair, sums)
+            halves.append(sums)
+        return builder.fadd(*halves)
+
+    return Lanes(8)(a, b), generate
+
+
+@intrinsic
+def totals(_: Any, x: Any) -> Any:
+    """The total of each eight of 64 lanes."""
+    # Each round halves the number of vectors. Only the last crosses the halves of a register.
+    neighbours = ([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
+    halves = ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = _eighths(builder, arguments[0])
+        for picks in (neighbours, neighbours, halves):
+            sums = [
+                builder.fadd(*(_pick(builder, first, second, lanes) for lanes in picks))
+                for first, second in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
+
+    return Lanes(8)(x), generate
 
 
 @intrinsic
@@ -219,13 +272,23 @@ def comparison(symbol: str) -> Any:
 
 
 def _define_operator(symbol: Any, name: str) -> None:
-    apply = instruction(name)
+    def typed(*kinds: Any) -> Any:
+        return _lanewise(kinds, lambda builder, a, b: getattr(builder, name)(a, b))
 
-    @overload(symbol, strict=False, jit_options={"_nrt": False})
-    def choose(a: Any, b: Any) -> Any:
-        if isinstance(a, Lanes) or isinstance(b, Lanes):
-            return lambda a, b: apply(a, b)
-        return None
+    @type_callable(symbol)
+    def result_type(_: Any) -> Any:
+        def for_operands(a: Any, b: Any) -> Any:
+            return typed(a, b)[0] if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+
+        return for_operands
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return typed(*signature.args)[1](context, builder, signature, arguments)
+
+    for scalar in (Lanes, types.Number, types.Boolean):
+        lower_builtin(symbol, Lanes, scalar)(generate)
+        if scalar is not Lanes:
+            lower_builtin(symbol, scalar, Lanes)(generate)
 
 
 _define_operator(operator.add, "fadd")

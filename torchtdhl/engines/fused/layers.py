@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.engines.fused.activations import activate
 from torchtdhl.engines.fused.compile import entry_point, kernel, stands_in_for
 from torchtdhl.engines.fused.lanes import (
     call,
@@ -30,7 +28,7 @@ _CACHE_LINE = 64
 
 
 class Generated(NamedTuple):
-    """A user's module as a kernel at `address`, or 0 for none, and its constants and buffers."""
+    """A user's module as a kernel at `address`, and its constants and buffers."""
 
     address: int
     units: int
@@ -40,28 +38,6 @@ class Generated(NamedTuple):
     by_unit: np.ndarray
     by_action: np.ndarray
     by_synapse: np.ndarray
-
-
-BUILT_IN = Generated(0, 0, 0, False, *np.zeros((4, 0), dtype=np.float32))
-
-
-class Features(NamedTuple):
-    """A hidden layer as the kernels see it: nonlinear units, then linear ones.
-
-    The nonlinear units' weights are in `levels` if they fit int16, and otherwise in `weights`.
-    If any units have a floor (see `plan`), one last tile holds the two features that stand for it.
-    """
-
-    levels: np.ndarray
-    level_size: np.float32
-    weights: np.ndarray
-    nonlinear_units: int
-    activation: int
-    threshold: np.float32
-    leak: np.float32
-    linear: np.ndarray
-    floored_units: int
-    generated_activation: Generated = BUILT_IN
 
 
 def padded(count: int, multiple: int = TILE) -> int:
@@ -83,6 +59,19 @@ def tiled(matrix: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
     tiles[:whole] = matrix[:, : whole * TILE].reshape(inputs, whole, TILE).swapaxes(0, 1)
     tiles[whole:, :, : units % TILE] = matrix[:, whole * TILE :]
     return tiles
+
+
+def to_strips(rows: np.ndarray) -> np.ndarray:
+    """[units, outputs] as [strips, units, STRIP]. With the usual 40 outputs this is a view."""
+    units, outputs = rows.shape
+    if outputs == STRIP:
+        return rows[None]
+    wide = np.pad(rows, ((0, 0), (0, padded(outputs, STRIP) - outputs)))
+    return np.ascontiguousarray(wide.reshape(units, wide.shape[1] // STRIP, STRIP).swapaxes(0, 1))
+
+
+def from_strips(strips: np.ndarray, outputs: int) -> np.ndarray:
+    return strips.swapaxes(0, 1).reshape(strips.shape[1], len(strips) * STRIP)[:, :outputs]
 
 
 @kernel
@@ -134,51 +123,10 @@ def run_generated(
 
 
 @kernel
-def apply_activation(layer: Features, count: int, out: np.ndarray) -> None:
-    if layer.generated_activation.address:
-        run_generated(
-            layer.generated_activation, out, out, out, out, out, np.float32(0), np.float32(0)
-        )
-    else:
-        activate(out, count, layer.activation, layer.threshold, layer.leak)
-
-
-@kernel
-def drive_nonlinear_units(
-    layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
-) -> None:
-    project(layer.levels, layer.level_size, inputs, rows, out)
-    project(layer.weights, 1.0, inputs, rows, out)
-
-
-@stands_in_for(FeedforwardLayer)
-@kernel
-def compute_features(
-    layer: Features, inputs: np.ndarray, rows: np.ndarray, out: np.ndarray
-) -> None:
-    drive_nonlinear_units(layer, inputs, rows, out)
-    nonlinear_end = (len(layer.levels) + len(layer.weights)) * TILE
-    apply_activation(layer, nonlinear_end, out)
-    floor = layer.threshold if layer.floored_units else np.float32(0)
-    for padding in range(layer.nonlinear_units, nonlinear_end):
-        out[padding] = floor
-    if layer.floored_units:
-        sums = zeros(TILE)
-        for start in range(0, nonlinear_end, TILE):
-            above_floor = load(out, start, TILE) - floor
-            store(out, start, above_floor)
-            sums = sums + above_floor
-        out[-TILE], out[1 - TILE] = total(sums), 1
-    project(layer.linear, 1.0, inputs, rows, out[nonlinear_end:])
-
-
-@kernel
-def make_presynaptic(layer: Features, features: np.ndarray) -> None:
-    """Turn features that were read out into those that the rules take. Zeros stay zeros."""
-    if layer.floored_units:
-        above_floor, floor = features[-TILE], features[1 - TILE] * layer.threshold
-        features[-TILE] = floor
-        features[1 - TILE] = floor * (above_floor + floor * layer.floored_units)
+def has_state(generated: Generated | None) -> bool:
+    if generated is None:
+        return False
+    return generated.has_state
 
 
 @kernel

@@ -11,26 +11,31 @@ from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.circuit.td_error import TDError
 from torchtdhl.engines.fused.cells import (
+    ONE,
     ZERO,
     Inputs,
     Neurons,
     integrate,
     neurons_of,
     reset,
+    reset_bump,
     sense,
     step_bump,
 )
 from torchtdhl.engines.fused.compile import entry_point, kernel, stands_in_for
-from torchtdhl.engines.fused.layers import (
-    BUILT_IN,
+from torchtdhl.engines.fused.features import (
     Features,
+    compute_features,
+    find_patch,
+    make_presynaptic,
+)
+from torchtdhl.engines.fused.layers import (
     Generated,
     aligned_zeros,
-    compute_features,
     copy,
     dot,
+    has_state,
     list_nonzero,
-    make_presynaptic,
     padded,
     project,
     readout,
@@ -72,9 +77,9 @@ class Synapses(NamedTuple):
     actor_step_size: np.float32
     critic_step_size: np.float32
     rates: np.ndarray
-    actor_rule: Generated = BUILT_IN
-    critic_rule: Generated = BUILT_IN
-    third_factor: Generated = BUILT_IN
+    actor_rule: Generated | None = None
+    critic_rule: Generated | None = None
+    third_factor: Generated | None = None
     # Whether the third factor's own plastic buffers may change.
     third_factor_learns: bool = False
 
@@ -105,7 +110,7 @@ def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
 def _begin_trial(inputs: Inputs, heads: ActorCritic, synapses: Synapses, noise: np.ndarray) -> None:
     reset(heads.actor, noise)
     reset(heads.critic, noise)
-    reset(inputs.bump, noise)
+    reset_bump(inputs.bump, noise)
     for unit in range(synapses.rates.shape[1]):
         synapses.rates[1, unit] = 0
 
@@ -116,35 +121,37 @@ def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
     """`Actor.forward`, once the feedforward drive is in place."""
     actor, listed = heads.actor, heads.listed
     rows = listed[: list_nonzero(actor.rates, actor.units, listed)]
-    project(heads.lateral, 1.0, actor.rates, rows, heads.lateral_drive)
+    project(heads.lateral, ONE, actor.rates, rows, heads.lateral_drive)
     for unit in range(actor.units):
         actor.drive[unit] += heads.lateral_drive[unit]
     integrate(actor, noise)
 
 
 @kernel
-def _teach_critic(synapses: Synapses, pre: np.ndarray, td_error: Any, learning: bool) -> None:
+def _teach_critic(
+    own_rule: Generated | None, synapses: Synapses, pre: np.ndarray, td_error: Any, learning: bool
+) -> None:
     weight, size = synapses.critic, synapses.critic_step_size
-    if synapses.critic_rule.address:
-        run_generated(synapses.critic_rule, weight, pre, pre, pre, pre, td_error, size * learning)
-    else:
+    if own_rule is None:
         two_factor_rule(weight, pre, size * (td_error if learning else ZERO))
+    else:
+        run_generated(own_rule, weight, pre, pre, pre, pre, td_error, size * learning)
 
 
 @kernel
 def _find_third_factor(
-    synapses: Synapses, reward: Any, td_error: Any, learning: bool, scratch: np.ndarray
+    own: Generated | None, usual: Any, reward: Any, td_error: Any, learns: bool, scratch: np.ndarray
 ) -> Any:
-    learns = np.float32(learning and synapses.third_factor_learns)
+    if own is None:
+        return usual
     scratch[0] = reward
-    run_generated(
-        synapses.third_factor, scratch, scratch, scratch, scratch, scratch, td_error, learns
-    )
+    run_generated(own, scratch, scratch, scratch, scratch, scratch, td_error, np.float32(learns))
     return scratch[0]
 
 
 @kernel
 def _teach_and_drive_actor(
+    own_rule: Generated | None,
     synapses: Synapses,
     actor: Neurons,
     pre: np.ndarray,
@@ -152,14 +159,16 @@ def _teach_and_drive_actor(
     third_factor: Any,
     learning: bool,
 ) -> None:
-    weight, rule, size = synapses.actor, synapses.actor_rule, synapses.actor_step_size * learning
-    change = size * third_factor if learning else ZERO
-    if rule.address and (size or rule.has_state):
-        run_generated(rule, weight, pre, actor.rates, features, actor.drive, third_factor, size)
-    elif change == 0:
-        readout(weight, features, actor.drive)
-    else:
-        three_factor_rule_and_readout(weight, pre, actor.rates, change, features, actor.drive)
+    weight, size = synapses.actor, synapses.actor_step_size * learning
+    if own_rule is None:
+        change = size * third_factor if learning else ZERO
+        if change != 0:
+            three_factor_rule_and_readout(weight, pre, actor.rates, change, features, actor.drive)
+            return
+    elif size or own_rule.has_state:
+        run_generated(own_rule, weight, pre, actor.rates, features, actor.drive, third_factor, size)
+        return
+    readout(weight, features, actor.drive)
 
 
 @stands_in_for(Agent, OneShotAgent, Critic, TDError)
@@ -167,7 +176,7 @@ def _teach_and_drive_actor(
 def run_steps(
     inputs: Inputs,
     layer: Features,
-    reservoir: Recurrence,
+    reservoir: Recurrence | None,
     heads: ActorCritic,
     synapses: Synapses,
     navigation: Navigation | None,
@@ -178,31 +187,35 @@ def run_steps(
 ) -> None:
     """Go on with a trial until it is over or the rows of `noise` are used up.
 
-    Numba leaves out the one-shot agent's kernels where `navigation` is None.
+    Numba does not compile the kernels of a `reservoir` or a `navigation` that is None.
     """
     trial, actor, critic = state[0], heads.actor, heads.critic
     if not trial.begun:
         _begin_trial(inputs, heads, synapses, noise[0])
-        reset(reservoir.neurons, noise[0])
-        if reservoir.neurons.units:
-            send(reservoir, layer)
+        if reservoir is not None:
+            reset(reservoir.neurons, noise[0])
+            send(reservoir)
         if navigation is not None:
             begin_navigation(navigation, noise[0])
         trial.begun, noise = True, noise[1:]
     last_seen = (trial.x, trial.y, False, -1)
-    for draws in noise:
+    for step in range(len(noise)):
+        # Indexed, so that Numba knows the row to be contiguous.
+        draws = noise[step]
         features, previous = synapses.rates[trial.ticks % 2], synapses.rates[1 - trial.ticks % 2]
         place_visible, cue = observe(world, trial)
         seen = (trial.x, trial.y, place_visible, cue)
         rows = inputs.listed[: sense(inputs, *seen)]
-        if reservoir.neurons.units:
+        if reservoir is not None:
             step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
         elif (
-            seen == last_seen and not inputs.bump.units and not layer.generated_activation.has_state
+            seen == last_seen and inputs.bump is None and not has_state(layer.generated_activation)
         ):
             copy(previous, features)
         else:
-            compute_features(layer, inputs.rates, rows, features)
+            compute_features(
+                layer, inputs.rates, rows, find_patch(layer.candidates, *seen), features
+            )
         last_seen = seen
 
         make_presynaptic(layer, previous)
@@ -218,18 +231,20 @@ def run_steps(
                 trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
             )
             third_factor = td_error
-            _teach_critic(synapses, pre, td_error, learning)
-        if synapses.third_factor.address:
-            third_factor = _find_third_factor(
-                synapses, trial.reward, td_error, learning, heads.lateral_drive
-            )
+            _teach_critic(synapses.critic_rule, synapses, pre, td_error, learning)
+        learns = learning and synapses.third_factor_learns
+        third_factor = _find_third_factor(
+            synapses.third_factor, third_factor, trial.reward, td_error, learns, heads.lateral_drive
+        )
         if heads.reads_weights:
-            _teach_and_drive_actor(synapses, actor, pre, features, third_factor, learning)
+            _teach_and_drive_actor(
+                synapses.actor_rule, synapses, actor, pre, features, third_factor, learning
+            )
         if navigation is not None:
             step_navigation(navigation, inputs, features, trial, cue, learning, draws, actor.drive)
 
         _step_actor(heads, draws)
-        step_bump(inputs, cue, draws)
+        step_bump(inputs.bump, cue, draws)
         move_x, move_y = dot(heads.moves[0], actor.rates), dot(heads.moves[1], actor.rates)
         was_running = trial.running
         step_world(world, trial, move_x, move_y)

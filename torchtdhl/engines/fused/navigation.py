@@ -83,7 +83,7 @@ def save_navigation(navigation: Navigation | None, agent: Agent, slot: int, plan
         if navigation.association == TABLE:
             stored[:] = working
         else:
-            plan.scatter(working, plan.collapsed(working), stored)
+            plan.scatter(working, stored)
 
 
 @kernel

@@ -9,17 +9,12 @@ from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.activations import TANH, activate
 from torchtdhl.engines.fused.cells import ZERO, Neurons, integrate, neurons_of
 from torchtdhl.engines.fused.compile import kernel, stands_in_for
-from torchtdhl.engines.fused.layers import (
-    Features,
-    aligned_zeros,
-    apply_activation,
-    drive_nonlinear_units,
-    padded,
-)
+from torchtdhl.engines.fused.features import Features, apply_activation, project_tiles
+from torchtdhl.engines.fused.layers import aligned_zeros, copy, padded
 
 
 class Recurrence(NamedTuple):
-    """`feedback` is `outgoing`·W_rec. A feedforward agent has one of these with no units."""
+    """`feedback` is `outgoing`·W_rec."""
 
     neurons: Neurons
     gain: np.float32
@@ -28,9 +23,9 @@ class Recurrence(NamedTuple):
     feedback: np.ndarray
 
 
-def recurrence_of(agent: Agent, slot: int) -> Recurrence:
+def recurrence_of(agent: Agent, slot: int) -> Recurrence | None:
     if not isinstance(agent.hidden, Reservoir):
-        return Recurrence(neurons_of(None, 0, slot), ZERO, *aligned_zeros(3, 0))
+        return None
     neurons = neurons_of(agent.hidden.membrane, agent.first_noise_column("reservoir"), slot)
     arrays = aligned_zeros(3, padded(neurons.units))
     arrays[0, : neurons.units] = agent.hidden_alive[slot].numpy()
@@ -38,22 +33,18 @@ def recurrence_of(agent: Agent, slot: int) -> Recurrence:
 
 
 @kernel
-def _emit(reservoir: Recurrence, layer: Features, outgoing: bool, out: np.ndarray) -> None:
-    count = len(reservoir.alive)
-    for unit in range(count):
-        out[unit] = reservoir.neurons.potential[unit]
-    if outgoing:
-        activate(out, count, np.int64(TANH), layer.threshold, layer.leak)
-    else:
-        apply_activation(layer, count, out)
-    for unit in range(count):
-        out[unit] *= reservoir.alive[unit]
+def _silence(reservoir: Recurrence, rates: np.ndarray) -> None:
+    for unit in range(len(reservoir.alive)):
+        rates[unit] *= reservoir.alive[unit]
 
 
 @kernel
-def send(reservoir: Recurrence, layer: Features) -> None:
+def send(reservoir: Recurrence) -> None:
     """outgoing = tanh(x)."""
-    _emit(reservoir, layer, np.bool_(True), reservoir.outgoing)
+    outgoing = reservoir.outgoing
+    copy(reservoir.neurons.potential, outgoing)
+    activate(outgoing, len(outgoing), np.int64(TANH), ZERO, ZERO)
+    _silence(reservoir, outgoing)
 
 
 @stands_in_for(Reservoir)
@@ -67,9 +58,12 @@ def step_reservoir(
     out: np.ndarray,
 ) -> None:
     neurons = reservoir.neurons
-    drive_nonlinear_units(layer, inputs, rows, neurons.drive)
+    project_tiles(layer.tiles, inputs, rows, neurons.drive)
     for unit in range(neurons.units):
         neurons.drive[unit] += reservoir.gain * reservoir.feedback[unit]
     integrate(neurons, noise)
-    _emit(reservoir, layer, np.bool_(False), out)
-    send(reservoir, layer)
+    rates = out[: len(reservoir.alive)]
+    copy(neurons.potential, rates)
+    apply_activation(layer.generated_activation, layer, rates)
+    _silence(reservoir, rates)
+    send(reservoir)

@@ -10,10 +10,16 @@ from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
 from torchtdhl.engines.fused.generated.graph import Shortcuts
-from torchtdhl.engines.fused.layers import BUILT_IN, Generated, aligned_zeros, padded
+from torchtdhl.engines.fused.layers import (
+    Generated,
+    aligned_zeros,
+    from_strips,
+    padded,
+    to_strips,
+)
 from torchtdhl.engines.fused.loop import Synapses, actor_critic_of, run_steps
 from torchtdhl.engines.fused.navigation import navigation_of, save_navigation
-from torchtdhl.engines.fused.plan import Planner, from_strips, to_strips
+from torchtdhl.engines.fused.planner import Planner
 from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
@@ -57,9 +63,13 @@ class AgentRunner:
                 self._inputs = inputs_of(agent.senses, agent.first_noise_column("bump"), self._slot)
                 self._planner = Planner.of(self.settings, agent, self._slot, self._shortcuts)
                 self.reservoir = recurrence_of(agent, self._slot)
+                self._plasticity = {
+                    pathway: float(getattr(agent, f"{pathway}_plasticity")[self._slot])
+                    for pathway in ("actor", "critic")
+                }
                 for part, binding in self._bindings.items():
                     pathway = part.removesuffix("_rule")
-                    binding.enter_stage(1 if pathway == part else self._plasticity(pathway))
+                    binding.enter_stage(1 if pathway == part else self._plasticity[pathway])
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
@@ -75,19 +85,16 @@ class AgentRunner:
             # The caller may want to stop, even if no trial lasts longer than a block.
             yield None
 
-    def _plasticity(self, pathway: str) -> float:
-        return float(getattr(self._agent, f"{pathway}_plasticity")[self._slot])
-
     def _step_size(self, pathway: str, learning: bool) -> np.float32:
         rule = getattr(self._agent, f"{pathway}_rule")
         if rule is None or not learning:
             return np.float32(0)
         if f"{pathway}_rule" in self._bindings:
-            return np.float32(self._plasticity(pathway) != 0)
-        return np.float32(rule.step_size * self._plasticity(pathway))
+            return np.float32(self._plasticity[pathway] != 0)
+        return np.float32(rule.step_size * self._plasticity[pathway])
 
-    def _generated(self, part: str, units: np.ndarray) -> Generated:
-        return self._bindings[part].load(units) if part in self._bindings else BUILT_IN
+    def _generated(self, part: str, units: np.ndarray) -> Generated | None:
+        return self._bindings[part].load(units) if part in self._bindings else None
 
     def _run_trial_group(
         self, trials: list[Trial]
@@ -98,7 +105,6 @@ class AgentRunner:
         # Without a critic, the kernel is given weights that it never reads.
         critic = self._weights.get("critic.weight", aligned_zeros(len(actor)))[:, None]
         actor_rows, critic_rows = plan.gather(actor), plan.gather(critic)
-        actor_before, critic_before = plan.collapsed(actor_rows), plan.collapsed(critic_rows)
         learning = not trials[0].probe or self.settings.probe_plasticity
         synapses = Synapses(
             to_strips(actor_rows),
@@ -109,14 +115,14 @@ class AgentRunner:
             self._generated("actor_rule", plan.units),
             self._generated("critic_rule", plan.units),
             self._generated("third_factor", plan.units[:0]),
-            learning and self._plasticity("actor") != 0,
+            learning and self._plasticity["actor"] != 0,
         )
         activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
         layer = plan.layer._replace(generated_activation=activation)
         navigation = navigation_of(self._agent, self._slot, plan, learning)
         circuit = (self._inputs, layer, self.reservoir, self._heads, synapses, navigation)
         loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
-        recurrent = self.reservoir.neurons.units > 0
+        recurrent = self.reservoir is not None
         group_steps: list[np.ndarray] = []
         for trial in trials:
             if trial is not trials[0]:
@@ -131,9 +137,9 @@ class AgentRunner:
                 return None
             group_steps.append(steps_from_ticks(ticks, self._heads.backward))
         if synapses.actor_step_size:
-            plan.scatter(from_strips(synapses.actor, actor.shape[1]), actor_before, actor)
+            plan.scatter(from_strips(synapses.actor, actor.shape[1]), actor)
         if synapses.critic_step_size:
-            plan.scatter(critic_rows, critic_before, critic)
+            plan.scatter(critic_rows, critic)
         for binding in self._bindings.values():
             binding.save()
         save_navigation(navigation, self._agent, self._slot, plan)

@@ -24,6 +24,11 @@ TRIAL_STATE = np.dtype(
 )
 
 
+class Barriers(NamedTuple):
+    obstacles: np.ndarray
+    walls: np.ndarray
+
+
 class Surroundings(NamedTuple):
     """The constants of a stage, and the live goals of a trial as in `World`."""
 
@@ -32,8 +37,7 @@ class Surroundings(NamedTuple):
     circular: bool
     bounce: np.float32
     corner_bounce: np.float32
-    obstacles: np.ndarray
-    walls: np.ndarray
+    barriers: Barriers | None
     whole_move: bool
     goal_radius_squared: np.float32
     transient_cue: bool
@@ -60,14 +64,14 @@ def surroundings_of(settings: Settings) -> Surroundings:
     """`settings` are those in the stage."""
     arena, (half_size, longest_move) = settings.arena, limits(settings)
     bounce, corner_bounce = bounces(settings)
+    barriers = Barriers(discs(settings), wall_segments(arena).reshape(-1, 4))
     return Surroundings(
         np.float32(half_size),
         np.float32(longest_move),
         arena.shape == "circle",
         np.float32(bounce),
         np.float32(corner_bounce),
-        discs(settings),
-        wall_segments(arena).reshape(-1, 4),
+        barriers if len(barriers.obstacles) or len(barriers.walls) else None,
         settings.whole_move,
         np.float32(settings.goal_radius**2),
         settings.transient_cue,
@@ -136,16 +140,18 @@ def _closest_approach(x: Any, y: Any, to_x: Any, to_y: Any, point_x: Any, point_
 
 
 @kernel
-def _blocks(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any, whole: bool) -> bool:
+def _blocks(barriers: Barriers | None, x: Any, y: Any, to_x: Any, to_y: Any, whole: bool) -> bool:
     """`Arena.blocks`."""
+    if barriers is None:
+        return False
     line = np.float64(x), np.float64(y), np.float64(to_x), np.float64(to_y)
-    for disc in world.obstacles:
+    for disc in barriers.obstacles:
         near_x, near_y = line[2], line[3]
         if whole:
             near_x, near_y, _ = _closest_approach(*line, disc[0], disc[1])
         if math.sqrt((near_x - disc[0]) ** 2 + (near_y - disc[1]) ** 2) < disc[2]:
             return True
-    for wall in world.walls:  # noqa: SIM110 (Numba has no generators here)
+    for wall in barriers.walls:  # noqa: SIM110 (Numba has no generators here)
         if _touches(wall, *line):
             return True
     return False
@@ -162,7 +168,7 @@ def move(world: Surroundings, x: Any, y: Any, move_x: Any, move_y: Any) -> Any:
         to_x, to_y = _within_circle(world, x, y, x + move_x, y + move_y)
     else:
         to_x, to_y = _within_square(world, x, y, x + move_x, y + move_y)
-    return (x, y) if _blocks(world, x, y, to_x, to_y, world.whole_move) else (to_x, to_y)
+    return (x, y) if _blocks(world.barriers, x, y, to_x, to_y, world.whole_move) else (to_x, to_y)
 
 
 @kernel
@@ -178,7 +184,7 @@ def _first_goal(world: Surroundings, x: Any, y: Any, to_x: Any, to_y: Any) -> An
         if (
             east * east + north * north < world.goal_radius_squared
             and share < earliest
-            and not _blocks(world, near_x, near_y, goal_x, goal_y, np.bool_(True))
+            and not _blocks(world.barriers, near_x, near_y, goal_x, goal_y, np.bool_(True))
         ):
             stop_x, stop_y, reached, earliest = near_x, near_y, index + 1, share
     return stop_x, stop_y, reached

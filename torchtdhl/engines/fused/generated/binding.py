@@ -19,8 +19,14 @@ from torchtdhl.engines.fused.generated.generate import (
 from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts
 from torchtdhl.engines.fused.generated.stage_rate import at_rate
 from torchtdhl.engines.fused.generated.trace import AGENT, trace
-from torchtdhl.engines.fused.layers import STRIP, Generated, aligned_zeros, padded
-from torchtdhl.engines.fused.plan import from_strips, to_strips
+from torchtdhl.engines.fused.layers import (
+    STRIP,
+    Generated,
+    aligned_zeros,
+    from_strips,
+    padded,
+    to_strips,
+)
 from torchtdhl.engines.known_activation import known_activation
 
 
@@ -49,6 +55,10 @@ class Binding:
     def enter_stage(self, share: float) -> None:
         """Before `load`. A rule then learns at `share` times its own rate."""
         self.graph: Graph = at_rate(self._traced, share)
+        # A share of a clipping's change is not made once and for all.
+        self._visits_all_rows = self.shortcuts == Shortcuts.NONE or (
+            self.shortcuts == Shortcuts.CLIPPED_ROWS and self.graph.shortcuts() == Shortcuts.NONE
+        )
         self._slots, self._address = slots_of(self.graph), address_of(self.graph)
 
     def load(self, units: np.ndarray) -> Generated:
@@ -74,7 +84,7 @@ class Binding:
                     array[index, : self._actions] = values
                 else:
                     array[index] = to_strips(values) if level == BY_SYNAPSE else values
-        # The rows of a linear rule's collapsed layer stand for no one unit, and padding stays 0.
+        # A folded layer's rows of M and B stand for no one unit, and padding stays 0.
         linear_rule = self.shortcuts == Shortcuts.LINEAR and self.graph.subject.name == "weight"
         self._arrays[BY_UNIT][0] = real | linear_rule
         self.begin_trial()
@@ -86,9 +96,14 @@ class Binding:
         return len(self.graph.updates) > 1
 
     def begin_trial(self) -> None:
-        self._arrays[BY_UNIT][1] = (self._units >= 0) & (self.shortcuts == Shortcuts.NONE)
+        self._arrays[BY_UNIT][1] = (self._units >= 0) & self._visits_all_rows
+        self.expect_new_weights()
         for array, index, _ in self._with_role("state"):
             array[index] = 0
+
+    def expect_new_weights(self) -> None:
+        """They may lie outside a clipping rule's bounds, so its next step visits them all."""
+        self._arrays[SCALAR][2] = self.shortcuts == Shortcuts.CLIPPED_ROWS
 
     def save(self) -> None:
         """Carry the plastic buffers back into the module."""

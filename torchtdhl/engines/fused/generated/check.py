@@ -21,10 +21,11 @@ from torchtdhl.engines.fused.generated.trace import ARGUMENTS, arguments_of, com
 from torchtdhl.engines.fused.layers import (
     STRIP,
     aligned_zeros,
+    from_strips,
     padded,
     run_generated,
+    to_strips,
 )
-from torchtdhl.engines.fused.plan import from_strips, to_strips
 from torchtdhl.errors import first_line
 from torchtdhl.population import buffers_by_role, zero_rows
 from torchtdhl.settings.schema import Settings
@@ -139,6 +140,7 @@ def _compare(
     binding.begin_trial()
     zero_rows(buffers_by_role(in_python, "state").values(), torch.arange(agents))
     for arguments, learns in _random_steps(part, agent):
+        binding.expect_new_weights()
         compare_step(arguments, learns)
     binding.save()
     for name, expected in buffers_by_role(in_python, "plastic").items():

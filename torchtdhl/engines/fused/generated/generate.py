@@ -24,9 +24,10 @@ from torchtdhl.engines.fused.layers import STRIP, STRIP_PARTS, TILE
 SCALAR, BY_UNIT, BY_ACTION = frozenset[str](), frozenset([UNIT]), frozenset([ACTION])
 BY_SYNAPSE = BY_UNIT | BY_ACTION
 ARRAYS = {SCALAR: "numbers", BY_UNIT: "by_unit", BY_ACTION: "by_action", BY_SYNAPSE: "by_synapse"}
-# Before the graph's own: δ, and whether anything is learned; and for each row, whether it
-# stands for a unit, and whether the rule must visit it while it is silent.
-RESERVED = {SCALAR: 2, BY_UNIT: 2, BY_ACTION: 0, BY_SYNAPSE: 0}
+# Before the graph's own numbers come δ, whether anything is learned, and whether the rule must
+# visit every row once. Each row has whether it stands for a unit, and whether the rule must visit
+# it while it is silent.
+RESERVED = {SCALAR: 3, BY_UNIT: 2, BY_ACTION: 0, BY_SYNAPSE: 0}
 _POINTERS = ("subject", "pre", "post", "features", "drive", *ARRAYS.values())
 _COMPILING = threading.Lock()
 
@@ -99,6 +100,9 @@ class _Writer:
 
     def over_synapses(self) -> Iterator[str]:
         """The rule and the readout in one pass, as `three_factor_rule_and_readout`."""
+        yield "visits_all = numbers[1] != 0 and numbers[2] != 0"
+        yield "if visits_all:"
+        yield "    numbers[2] = 0"
         yield "for strip in range(strips):"
         for first, width in STRIP_PARTS:
             yield from _indented(1, self.compute(BY_ACTION, width, first))
@@ -107,6 +111,8 @@ class _Writer:
         yield f"        active = nonzero_bits(load(by_unit, units + start, {TILE}))"
         yield f"        active |= nonzero_bits(load(features, start, {TILE}))"
         yield f"        active |= nonzero_bits(load(pre, start, {TILE}))"
+        yield "        if visits_all:"
+        yield f"            active |= nonzero_bits(load(by_unit, start, {TILE}))"
         yield "        while active:"
         yield "            unit = start + lowest_set_bit(active)"
         yield "            active &= active - 1"
@@ -118,7 +124,7 @@ class _Writer:
             )
         # A row that may now hold a trace is visited for the rest of the trial.
         if sum(UNIT in node.varies for node in self._graph.updates) > 1:
-            yield "            by_unit[units + unit] = 1"
+            yield "            by_unit[units + unit] = max(by_unit[units + unit], abs(pre[unit]))"
         if stores := list(self.keep(BY_UNIT, 1)):
             yield "            if strip == strips - 1:"
             yield from _indented(4, iter(stores))

@@ -57,10 +57,12 @@ class Shortcuts(IntEnum):
     """What a rule lets the engine leave out. Each level includes those below."""
 
     NONE = 0
+    # A unit that has not fired in this trial only has its weights clipped, and once is enough.
+    CLIPPED_ROWS = 1
     # A unit that has not fired in this trial keeps its weights.
-    SILENT_ROWS = 1
+    SILENT_ROWS = 2
     # The change is linear in the presynaptic rates, so it can be made in any basis.
-    LINEAR = 2
+    LINEAR = 3
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,27 @@ class Graph:
         for level in (Shortcuts.LINEAR, Shortcuts.SILENT_ROWS):
             forms: dict[Node, str] = {self.subject: "weight"} | dict.fromkeys(states, "rates")
             for node in in_order(self.updates.values()):
-                if node not in forms:
-                    forms[node] = _form(node, [forms[operand] for operand in node.operands], level)
-            if all(forms[self.updates[node]] == forms[node] for node in (self.subject, *states)):
-                return level
+                if node in forms:
+                    continue
+                operands = [forms[operand] for operand in node.operands]
+                forms[node] = _form(node, operands, level)
+                if level == Shortcuts.SILENT_ROWS and self._only_clips(node, operands):
+                    forms[node] = "clipped"
+            if all(forms[self.updates[node]] == "rates" for node in states):
+                if forms[self.updates[self.subject]] == "weight":
+                    return level
+                if forms[self.updates[self.subject]] == "clipped":
+                    return Shortcuts.CLIPPED_ROWS
         return Shortcuts.NONE
+
+    def _only_clips(self, node: Node, operands: list[str]) -> bool:
+        """Whether, for a silent unit, the node is its weight held within bounds that never move."""
+        if node.op in ("add", "subtract"):
+            return operands[0] == "clipped" and operands[1] in ("rates", "zero")
+        if node.op not in ("larger", "smaller") or operands[0] not in ("weight", "clipped"):
+            return False
+        in_bound = in_order(node.operands[1:])
+        return not any(part.op == "argument" or part in self.updates for part in in_bound)
 
 
 # These give 0 for 0.

@@ -1,0 +1,181 @@
+"""This code beside an earlier release, each in a process of its own, taking turns."""
+
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import Rows, command_line
+from torchtdhl.options.resolve import resolve
+from torchtdhl.scheduling.placement import choose_engine
+
+RELEASE = "412f54c"
+ROOT = Path(__file__).parents[1]
+_ROUNDS = 3
+_TINY = {"sessions": 1, "max_time": 6, "probes": []}
+BUILT_IN = {
+    "ReLU, all of 6pa": {},
+    "leaky ReLU, all of 6pa": {"activation": "leaky_relu"},
+    "φᴬ(3), all of 6pa": {"activation": "phi_a"},
+    "φᴮ(3)": {"activation": "phi_b", "learning_rate": 1e-6, "sessions": 20},
+    "φᴬ(3) with the bump": {"task": "6pa-transient", "sessions": 4},
+    **{name: {"activation": name, "sessions": 4} for name in ("tanh", "elu", "softplus")},
+    **{model: {"model": model} for model in ("classic", "expanded", "linear")},
+    "one_shot": {"model": "one_shot", "sessions": 40},
+    "a2c": {"model": "a2c", "sessions": 2},
+}
+
+
+class Version:
+    def __init__(self, folder: Path) -> None:
+        self.environment = {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1"}
+        self._server = subprocess.Popen(
+            [sys.executable, Path(__file__).with_name("serve.py")],
+            env=os.environ | self.environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def train(self, **settings: Any) -> tuple[float, int]:
+        """Seconds and steps."""
+        print(json.dumps({"task": "6pa", **settings}), file=self._server.stdin, flush=True)
+        return tuple(json.loads(self._server.stdout.readline()))
+
+    def microseconds(self, **settings: Any) -> float:
+        seconds, steps = self.train(**settings)
+        return seconds / steps * 1e6
+
+    def reservoir_microseconds(self, steps: int, **settings: Any) -> float:
+        """From runs of two lengths, whose difference leaves out drawing the weights."""
+        stage = {"name": "bench", "sessions": 1, "repeats": 1, "goals": [{"cue": 1, "site": 0}]}
+        settings |= {"model": "reservoir", "stages": [stage], "hidden_units": 8192}
+        run = partial(self.train, task=None, goal_radius=1e-6, learning_rate=1e-5, **settings)
+        run(max_time=0.1, hidden_units=2048)
+        short, long = run(max_time=1.6), run(max_time=1.6 + steps / 10)
+        return (long[0] - short[0]) / (long[1] - short[1]) * 1e6
+
+    def close(self) -> None:
+        self._server.communicate()
+
+
+@contextmanager
+def versions() -> Iterator[tuple[Version, Version]]:
+    """The release, from the repository's history, and today's code."""
+    command = ["git", "archive", RELEASE, "torchtdhl"]
+    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        both = Version(Path(folder)), Version(ROOT)
+        try:
+            yield both
+        finally:
+            for version in both:
+                version.close()
+
+
+def in_turns(*measures: Callable[[], float], rounds: int = _ROUNDS) -> list[float]:
+    """The median of each. Taking turns evens out a shared machine's drift."""
+    results = [[measure() for measure in measures] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*results, strict=True)]
+
+
+def _ratio(first: float, second: float, unit: str = "µs") -> str:
+    digits = 0 if min(first, second) >= 100 else 1 if min(first, second) >= 5 else 2
+    return f"{first / second:.2f}× ({first:,.{digits}f} {unit} against {second:,.{digits}f})"
+
+
+def built_in(_: str) -> Rows:
+    with versions() as both:
+        for name, settings in BUILT_IN.items():
+            for version in both:
+                version.train(**settings | _TINY)
+            before, now = in_turns(*(partial(v.microseconds, **settings) for v in both))
+            yield f"{name}: time at {RELEASE} over time now", _ratio(before, now)
+
+
+def clipping(_: str) -> Rows:
+    with versions() as both:
+        for version in both:
+            version.train(**_TINY, clips=True)
+        runs = [partial(v.microseconds, sessions=20, clips=c) for v in both for c in (True, False)]
+        clips_before, plain_before, clips, plain = in_turns(*runs)
+    yield (
+        f"a clipping rule's time over the built-in rule's, at {RELEASE}",
+        _ratio(clips_before, plain_before),
+    )
+    yield "a clipping rule's time over the built-in rule's, now", _ratio(clips, plain)
+
+
+def reservoir_engines(_: str) -> Rows:
+    """Eight agents. Times are per agent and step."""
+    with versions() as (release, today):
+        for workers in (1, 2):
+            time_of = partial(Version.reservoir_microseconds, steps=64, agents=8, workers=workers)
+            old_auto, old_fused = (time_of(release, engine=name) for name in ("auto", "fused"))
+            fused, batched = (time_of(today, engine=name) for name in ("fused", "torch"))
+            lead = f"reservoir, workers = {workers}"
+            yield f"{lead}: dense, torch engine's time over fused", _ratio(batched, fused)
+            chosen = _chosen_engine(workers)
+            auto = fused if chosen == "fused" else batched
+            yield f"{lead}: dense, `auto` at {RELEASE} over now ({chosen})", _ratio(old_auto, auto)
+            for engine in ("fused", "torch"):
+                steps = 960 if engine == "fused" else 320
+                sparse = time_of(today, steps=steps, engine=engine, connection_probability=0.01)
+                yield (
+                    f"{lead}: dense fused at {RELEASE} over {engine} at p = 0.01",
+                    _ratio(old_fused, sparse),
+                )
+        own = today.reservoir_microseconds(
+            3200, agents=1, connection_probability=0.01, shared_reservoir=False
+        )
+        yield "reservoir: an agent with its own W_rec at p = 0.01", f"{own:.0f} µs"
+
+
+def _chosen_engine(workers: int) -> str:
+    options = {"task": "6pa-transient", "model": "reservoir", "workers": workers, "device": "cpu"}
+    return choose_engine(resolve(options)).engine
+
+
+def first_start(_: str) -> Rows:
+    """`torchtdhl train` for six one-second trials, with TensorBoard and figures."""
+    arguments = ("6pa", "--agents=1", "--sessions=1", "--max-time=1", "--device=cpu")
+
+    def cold(version: Version) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            environment = version.environment | {"NUMBA_CACHE_DIR": cache}
+            return command_line(*arguments, environment=environment).seconds
+
+    def warm(version: Version) -> float:
+        return command_line(*arguments, environment=version.environment).seconds
+
+    def importing_torch() -> float:
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", "import torch"], check=True)
+        return time.perf_counter() - began
+
+    with versions() as both:
+        for version in both:
+            version.train(**_TINY)
+        cold_before, cold_now = in_turns(*(partial(cold, version) for version in both))
+        *times, bare = in_turns(*(partial(warm, v) for v in both), importing_torch, rounds=7)
+    yield (
+        f"a tiny run on a cold cache: time now over time at {RELEASE}",
+        _ratio(cold_now, cold_before, "s"),
+    )
+    before, now = (seconds - bare for seconds in times)
+    yield (
+        f"the same when warm, beyond the {bare:.1f} s of importing PyTorch",
+        _ratio(now, before, "s"),
+    )
