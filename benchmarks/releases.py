@@ -119,32 +119,30 @@ def clipping(_: str) -> Rows:
 
 
 def reservoir_engines(_: str) -> Rows:
-    """Eight agents. Times are per agent and step."""
+    """Eight agents on two cores. Each run is long enough for its steps to outweigh its start."""
     with versions() as (release, today):
-        for workers in (1, 2):
-            time_of = partial(Version.reservoir_microseconds, steps=64, agents=8, workers=workers)
-            old_auto, old_fused = (time_of(release, engine=name) for name in ("auto", "fused"))
-            fused, batched = (time_of(today, engine=name) for name in ("fused", "torch"))
-            lead = f"reservoir, workers = {workers}"
-            yield f"{lead}: dense, torch engine's time over fused", _ratio(batched, fused)
-            chosen = _chosen_engine(workers)
-            auto = fused if chosen == "fused" else batched
-            yield f"{lead}: dense, `auto` at {RELEASE} over now ({chosen})", _ratio(old_auto, auto)
-            for engine in ("fused", "torch"):
-                steps = 960 if engine == "fused" else 320
-                sparse = time_of(today, steps=steps, engine=engine, connection_probability=0.01)
-                yield (
-                    f"{lead}: dense fused at {RELEASE} over {engine} at p = 0.01",
-                    _ratio(old_fused, sparse),
-                )
-        own = today.reservoir_microseconds(
-            3200, agents=1, connection_probability=0.01, shared_reservoir=False
+        time_of = partial(Version.reservoir_microseconds, agents=8, workers=2)
+        old_auto, batched = time_of(release, 160), time_of(today, 160, engine="torch")
+        old_fused, fused = (time_of(version, 640, engine="fused") for version in (release, today))
+        yield "dense reservoir: the torch engine's time over the fused", _ratio(batched, fused)
+        chosen = _chosen_engine()
+        auto = fused if chosen == "fused" else batched
+        yield (
+            f"dense reservoir, `auto` ({chosen}): time at {RELEASE} over now",
+            _ratio(old_auto, auto),
         )
-        yield "reservoir: an agent with its own W_rec at p = 0.01", f"{own:.0f} µs"
+        for engine, steps in (("fused", 6400), ("torch", 1600)):
+            sparse = time_of(today, steps, engine=engine, connection_probability=0.01)
+            yield (
+                f"dense and fused at {RELEASE}, over {engine} at p = 0.01",
+                _ratio(old_fused, sparse),
+            )
+        own = time_of(today, 1600, connection_probability=0.01, shared_reservoir=False)
+        yield "the same, over fused at p = 0.01 with a W_rec for each agent", _ratio(old_fused, own)
 
 
-def _chosen_engine(workers: int) -> str:
-    options = {"task": "6pa-transient", "model": "reservoir", "workers": workers, "device": "cpu"}
+def _chosen_engine() -> str:
+    options = {"task": "6pa-transient", "model": "reservoir", "workers": 2, "device": "cpu"}
     return choose_engine(resolve(options)).engine
 
 
