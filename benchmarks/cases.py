@@ -15,7 +15,7 @@ from benchmarks.measure import Rows, Timing, baseline, beside, command_line, tim
 from benchmarks.releases import built_in, clipping, first_start, reservoir_engines
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import worker_count
+from torchtdhl.scheduling.chunks import worker_count
 
 # Wide enough to need the same kernels as a full layer.
 TINY = {"hidden_units": 512, "sessions": 1, "max_time": 1}

@@ -165,13 +165,15 @@ def test_a_rectifiers_plan_is_exact_for_any_input_and_rule(name, threshold, opti
     options = options | {"activation": name, "threshold": threshold}
     options = {name: value for name, value in options.items() if value is not None}
     assert_plan_gives_the_layer(options)
-    assert not len(assert_plan_gives_the_layer(options, Shortcuts.SILENT_ROWS).folded)
+    unfolded = assert_plan_gives_the_layer(options, Shortcuts.SILENT_ROWS)
+    assert not len(unfolded.sloped)
+    assert not unfolded.offsets.any()
 
 
 @pytest.mark.parametrize("name", ["relu", "leaky_relu"])
 def test_half_of_a_rectifier_is_folded_and_few_rows_are_candidates(name):
     plan = assert_plan_gives_the_layer({"activation": name})
-    assert len(plan.folded) > 150
+    assert len(plan.sloped) > 150
     assert np.diff(plan.layer.candidates.starts[:-1:2]).mean() < 80
 
 

@@ -11,9 +11,10 @@ from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import placement, timing
+from torchtdhl.scheduling import chunks, timing
+from torchtdhl.scheduling.chunks import chunk_size
 from torchtdhl.scheduling.gpus import missing_kernels
-from torchtdhl.scheduling.placement import choose_engine, chunk_size
+from torchtdhl.scheduling.placement import choose_engine
 
 
 @pytest.fixture
@@ -41,8 +42,8 @@ def cards(monkeypatch, tmp_path):
 
     monkeypatch.setattr(timing, "measure_speed", measure)
     monkeypatch.setattr(timing, "speeds_file", lambda: tmp_path / "speeds.json")
-    monkeypatch.setattr(placement, "usable_cores", lambda: 8)
-    monkeypatch.setattr(placement, "usable_memory", lambda: 64_000_000_000)
+    monkeypatch.setattr(chunks, "usable_cores", lambda: 8)
+    monkeypatch.setattr(chunks, "usable_memory", lambda: 64_000_000_000)
     return install
 
 

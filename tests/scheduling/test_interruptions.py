@@ -1,3 +1,4 @@
+import itertools
 import os
 import random
 import signal
@@ -15,7 +16,8 @@ import torchtdhl
 from torchtdhl import analysis, plots
 from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.monitor.events import read_events
-from torchtdhl.scheduling import active_run, interrupts
+from torchtdhl.scheduling import active_run, interrupts, jobs
+from torchtdhl.storage.agent_files import AgentFiles
 
 TRIAL = ["agent", "stage", "session", "trial"]
 
@@ -228,3 +230,28 @@ def test_a_run_with_every_key_resumes_with_its_recordings(engine, tmp_path, monk
     if engine == "fused":
         assert trials_bytes(resumed) == trials_bytes(whole)
     pd.testing.assert_frame_equal(resumed.steps(), whole.steps(), atol=1e-3)
+
+
+def test_an_agent_with_a_core_to_itself_is_saved_while_its_one_job_runs(tmp_path, monkeypatch):
+    options = {"agents": 1, "workers": 1, "sessions": 4}
+    whole = train(tmp_path / "whole", **options)
+    # A clock on which every trial takes seconds.
+    ticks = itertools.count(step=2)
+    clock = SimpleNamespace(monotonic=lambda: next(ticks), thread_time=time.thread_time)
+    monkeypatch.setattr(jobs, "time", clock)
+    saves, store = [], active_run.ActiveRun.store
+
+    def note_and_store(run, records, job_ended):
+        saves.append((records[0].snapshot(), job_ended))
+        store(run, records, job_ended)
+
+    monkeypatch.setattr(active_run.ActiveRun, "store", note_and_store)
+    run = train(tmp_path / "run", **options)
+    assert trials_bytes(run) == trials_bytes(whole)
+    assert [job_ended for _, job_ended in saves].count(True) == 1
+    assert len(saves) > 3
+
+    (run.path / "summary.json").unlink()
+    AgentFiles(run.path, run.settings).save(saves[2][0])
+    assert len(torchtdhl.load(run.path).trials) < len(whole.trials)
+    assert trials_bytes(torchtdhl.resume(run.path, quiet=True)) == trials_bytes(whole)

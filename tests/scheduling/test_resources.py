@@ -5,7 +5,8 @@ import pytest
 from torchtdhl import InputError
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling import resources
-from torchtdhl.scheduling.placement import choose_engine, worker_count
+from torchtdhl.scheduling.chunks import worker_count
+from torchtdhl.scheduling.placement import choose_engine
 
 GB = 2**30
 

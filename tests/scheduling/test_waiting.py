@@ -10,7 +10,7 @@ from torchtdhl.engines.fused.compile import entry_point
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.monitor import progress
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import placement
+from torchtdhl.scheduling import placement, timing
 from torchtdhl.scheduling.timing import Speed
 
 RESERVOIR = {"task": "6pa-transient", "model": "reservoir", "device": "cpu", "workers": 2}
@@ -56,7 +56,7 @@ def test_a_dense_reservoir_gets_the_engine_that_is_timed_faster(
     def speed(settings, *_):
         return Speed(0, torch_step if settings.engine == "torch" else 0.002)
 
-    monkeypatch.setattr(placement, "remembered_speed", speed)
+    monkeypatch.setattr(timing, "remembered_speed", speed)
     said = []
     assert placement.choose_engine(resolve(RESERVOIR), say=said.append).engine == engine
     (line,) = said
@@ -66,7 +66,7 @@ def test_a_dense_reservoir_gets_the_engine_that_is_timed_faster(
 
 @pytest.mark.parametrize("options", [{"connection_probability": 0.01}, {"hidden_units": 256}])
 def test_a_sparse_or_small_reservoir_is_fused_without_timing(options, monkeypatch):
-    monkeypatch.delattr(placement, "remembered_speed")
+    monkeypatch.delattr(timing, "remembered_speed")
     said = []
     assert placement.choose_engine(resolve(RESERVOIR | options), say=said.append).engine == "fused"
     assert not said
@@ -85,3 +85,8 @@ def test_a_new_process_knows_every_kernel():
         "    assert why_not_fused(resolve({'task': '6pa', 'model': model}), {}) is None"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_quiet_run_on_a_named_engine_is_not_timed(monkeypatch):
+    monkeypatch.delattr(timing, "remembered_speed")
+    assert placement.choose_engine(resolve(RESERVOIR | {"engine": "fused"})).engine == "fused"

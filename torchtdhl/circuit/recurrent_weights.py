@@ -20,7 +20,8 @@ ROWS_AT_ONCE = 64
 def drawn_bands(seed: int, owner: int | None, units: int, probability: float) -> Iterator[Tensor]:
     """W_rec [to, from], a few rows at a time. `owner` is an agent, or None if all share it."""
     shapes = [(min(ROWS_AT_ONCE, units - row), units) for row in range(0, units, ROWS_AT_ONCE)]
-    for_weights, for_gaps = (randomness.generator(seed, owner, "recurrent weights") for _ in "12")
+    for_weights = randomness.generator(seed, owner, "recurrent weights")
+    for_gaps = randomness.generator(seed, owner, "recurrent weights")
     if probability < 1:
         # In the one stream of draws, those that decide the connections follow all the weights.
         for shape in shapes:

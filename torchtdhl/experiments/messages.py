@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchtdhl.analysis.chance import chance_visit_ratio
 from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
+from torchtdhl.scheduling.chunks import chunk_size, worker_count
 from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import chunk_size, describe, worker_count
+from torchtdhl.scheduling.placement import describe
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run
 from torchtdhl.text import counted
 
 
-def speaker(quiet: bool) -> Callable[[str], None]:
-    return lambda line: None if quiet else print(line, flush=True)
+def speaker(quiet: bool) -> Callable[[str], None] | None:
+    return None if quiet else partial(print, flush=True)
 
 
 def opening_line(settings: Settings, remote: bool) -> str:

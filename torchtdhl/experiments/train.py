@@ -68,9 +68,10 @@ def resume_run(
     check_same_parts(provenance, parts, folder)
     if settings.has_user_model:
         check_same_model(settings, parts["model"], folder)
-    settings = checked_against_stored_code(folder, settings, parts)
-    settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet)
-    return _train(RunRequest(folder, settings, parts), scheduler, quiet)
+    with telling_of_compiling(quiet):
+        settings = checked_against_stored_code(folder, settings, parts)
+        settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet)
+        return _train(RunRequest(folder, settings, parts), scheduler, quiet)
 
 
 def checked_against_stored_code(folder: Path, settings: Settings, parts: Parts) -> Settings:

@@ -29,7 +29,8 @@ class Progress:
 
     def advance(self, count: int = 1) -> None:
         """A terminal that has closed is no reason to stop."""
-        is_first, self._done = self._done == 0, self._done + count
+        is_first = self._done == 0
+        self._done += count
         elapsed = time.monotonic() - self._began
         if is_first:
             # What came before was compiling, or work that an earlier run had stored.

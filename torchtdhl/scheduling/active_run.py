@@ -22,8 +22,8 @@ from torchtdhl.models.identity import identity
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import Board
 from torchtdhl.records import AgentRecord
+from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, steps_together
 from torchtdhl.scheduling.jobs import Job
-from torchtdhl.scheduling.placement import chunk_size, steps_together
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import CONFIG, upgrade_config, write_config
@@ -41,7 +41,8 @@ log = logging.getLogger("torchtdhl")
 
 # Agents take turns, so that curves grow and little is lost to a kill. Turns start short and
 # lengthen, since each begins by rebuilding the fixed weights.
-_FIRST_TURN_S, _LONGEST_TURN_S, _RESERVOIR_TURN_S, _BATCH_TURN_S = 1.0, 6.0, 60.0, 300.0
+_FIRST_TURN_S, _LONGEST_TURN_S, _TURN_GROWTH = 1.0, 6.0, 4
+_RESERVOIR_TURN_S, _BATCH_TURN_S = 60.0, 300.0
 
 
 @dataclass
@@ -102,7 +103,8 @@ class ActiveRun:
         self._waiting = [(len(self._rows[a]), a) for a in self._rows if not self._done(a)]
         heapq.heapify(self._waiting)
         self._chunk = chunk_size(settings, remote)
-        self._one_long_job = not remote and self._chunk >= settings.agents
+        # Only a job in this process can hand in checkpoints while it goes on.
+        self._takes_turns = remote or self._chunk * jobs_at_once(settings) < settings.agents
         self._board, self._shown_rows = Board(self.folder, settings, self._stop, self._parts), 0
         self._show_now_and_then = _Throttle(first_after=0, longest_pause=10)
         self._save_now_and_then = _Throttle(first_after=30)
@@ -141,14 +143,17 @@ class ActiveRun:
         records = [
             self._files.record(a) if self._files.exists(a) else AgentRecord(a) for a in agents
         ]
+        return Job(self.settings, records, self._turn_seconds(records[0]), self._parts)
+
+    def _turn_seconds(self, record: AgentRecord) -> float:
+        if not self._takes_turns:
+            return math.inf
         if steps_together(self.settings):
-            seconds = math.inf if self._one_long_job else _BATCH_TURN_S
-        elif self.settings.recurrent:
+            return _BATCH_TURN_S
+        if self.settings.recurrent:
             # Drawing an agent's own W_rec takes seconds.
-            seconds = _RESERVOIR_TURN_S
-        else:
-            seconds = min(_FIRST_TURN_S + 4 * records[0].seconds, _LONGEST_TURN_S)
-        return Job(self.settings, records, seconds, self._parts)
+            return _RESERVOIR_TURN_S
+        return min(_FIRST_TURN_S + _TURN_GROWTH * record.seconds, _LONGEST_TURN_S)
 
     def store(self, records: list[AgentRecord], job_ended: bool) -> None:
         for record in records:

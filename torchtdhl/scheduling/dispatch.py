@@ -1,6 +1,7 @@
 """Keep a pool supplied with jobs from a list of runs, until they finish or are stopped."""
 
 import logging
+import math
 import queue
 import threading
 import time
@@ -15,9 +16,9 @@ from torchtdhl.errors import Interrupted, StorageError
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.active_run import ActiveRun, RunRequest
+from torchtdhl.scheduling.chunks import steps_together
 from torchtdhl.scheduling.interrupts import stop_requests
 from torchtdhl.scheduling.jobs import Hooks, Job
-from torchtdhl.scheduling.placement import steps_together
 from torchtdhl.scheduling.pools import Outcome, Pool, local_pool, pool_key
 
 log = logging.getLogger("torchtdhl")
@@ -109,7 +110,7 @@ class _Dispatcher:
             stop=lambda: self._aborted or self._stop.is_set() or run.folder in self._failures,
             on_trial=lambda: self._reported.append(run),
         )
-        if steps_together(job.settings):
+        if steps_together(job.settings) or job.seconds == math.inf:
             hooks.on_checkpoint = lambda records: self._checkpoints.put((run, records))
         return hooks
 

@@ -22,7 +22,8 @@ from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Schedule
 
 log = logging.getLogger("torchtdhl")
-_LONGEST_BETWEEN_CHECKPOINTS = 60.0
+# The most seconds between checkpoints, for each agent of a job and for the whole job.
+_CHECKPOINT_S_PER_AGENT, _CHECKPOINT_S = 6.0, 60.0
 
 
 @dataclass
@@ -71,6 +72,7 @@ class Job:
         began, counted = time.monotonic(), clock()
         saved = {learner.record.agent: len(learner.record.rows) for learner in learners}
         at_start, next_checkpoint = dict(saved), 1.0
+        between_checkpoints = min(_CHECKPOINT_S_PER_AGENT * len(learners), _CHECKPOINT_S)
 
         def count_time() -> None:
             nonlocal counted
@@ -93,7 +95,7 @@ class Job:
                     changed = [r for r in records if len(r.rows) > saved.get(r.agent, math.inf)]
                     hooks.on_checkpoint([record.snapshot() for record in changed])
                     saved |= {record.agent: len(record.rows) for record in changed}
-                    next_checkpoint = elapsed + min(elapsed, _LONGEST_BETWEEN_CHECKPOINTS)
+                    next_checkpoint = elapsed + min(elapsed, between_checkpoints)
         count_time()
 
     def _trials(

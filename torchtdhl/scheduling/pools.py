@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 from torchtdhl.edits.record import package_digest
 from torchtdhl.errors import InputError
 from torchtdhl.records import AgentRecord
+from torchtdhl.scheduling.chunks import worker_count
 from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
-from torchtdhl.scheduling.placement import worker_count
 from torchtdhl.settings.schema import Settings
 from torchtdhl.torch_state import standard_arithmetic
 

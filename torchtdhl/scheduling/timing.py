@@ -20,6 +20,8 @@ from torchtdhl.edits.sample import sample_modules
 from torchtdhl.models.identity import part_names
 from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord
+from torchtdhl.scheduling.chunks import chunk_size, worker_count
+from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
 from torchtdhl.scheduling.resources import usable_cores
 from torchtdhl.settings.schema import Settings
@@ -27,6 +29,7 @@ from torchtdhl.settings.task import Stage
 from torchtdhl.storage.disk import write_atomically
 
 _SECONDS, _MOST_ROUNDS = 0.7, 5000
+_AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
 
 
 class Speed(NamedTuple):
@@ -34,6 +37,28 @@ class Speed(NamedTuple):
 
     setup: float
     step: float
+
+
+def expected_seconds(settings: Settings, parts: Parts) -> float:
+    """Roughly how long a whole run takes with this engine and device."""
+    together, cores = min(chunk_size(settings), settings.agents), worker_count(settings)
+    if settings.device == "cuda":
+        devices = usable_gpus()
+        lanes, threads, settings = len(devices), 1, replace(settings, device=devices[0])
+    else:
+        lanes, threads = (1, cores) if settings.engine == "torch" else (cores, 1)
+    timed = together
+    if settings.device == "cpu" and not settings.recurrent:
+        timed = min(together, _AGENTS_TIMED_ON_CPU)
+    speed = remembered_speed(settings, parts, timed, threads)
+    agents_in_turn = max(together, settings.agents / lanes)
+    return speed.setup + speed.step * usual_steps(settings) * agents_in_turn
+
+
+def usual_steps(settings: Settings) -> float:
+    """Of one agent. In the paper's tasks a trial lasts about a seventh of its limit."""
+    limit = settings.step_limit(probe=False)
+    return settings.trials_per_agent * min(limit, max(_USUAL_TRIAL_S / settings.dt, limit / 7))
 
 
 def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -> Speed:

@@ -1,5 +1,6 @@
 """The matrix kernels, and the layouts that they read."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def padded(count: int, multiple: int = TILE) -> int:
 
 
 def aligned_zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)

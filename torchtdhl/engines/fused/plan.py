@@ -19,7 +19,9 @@ from functools import cached_property
 
 import numpy as np
 
-from torchtdhl.engines.fused.features import Features
+from torchtdhl.engines.fused.compile import entry_point
+from torchtdhl.engines.fused.features import GROUP, Features
+from torchtdhl.engines.fused.lanes import load, store
 from torchtdhl.engines.fused.layers import aligned_zeros, padded
 
 
@@ -28,9 +30,10 @@ class Plan:
     layer: Features
     # The units that have an s, in the order of their rows.
     nonlinear: np.ndarray
-    folded: np.ndarray
-    # The folded units' rows of L.
+    # L: the units whose line has a slope, their rows without the last column, and that column.
+    sloped: np.ndarray
     lines: np.ndarray
+    offsets: np.ndarray
     # Units that never fire, under a rule that changes their weights all the same.
     silent: np.ndarray
 
@@ -48,7 +51,11 @@ class Plan:
     @property
     def firing(self) -> np.ndarray:
         """The units whose rate can differ from zero."""
-        return np.union1d(self.nonlinear, self.folded)
+        return np.unique(np.concatenate([self.nonlinear, self.sloped, self._on_floor]))
+
+    @cached_property
+    def _on_floor(self) -> np.ndarray:
+        return np.flatnonzero(self.offsets)
 
     @property
     def _silent_rows(self) -> slice:
@@ -68,20 +75,36 @@ class Plan:
         working = aligned_zeros(self.size, weight.shape[1])
         weight.take(self.nonlinear, axis=0, out=working[: len(self.nonlinear)], mode="clip")
         working[self._silent_rows] = weight.take(self.silent, axis=0)
-        working[self._rows_of_m] = (weight.take(self.folded, axis=0).T @ self.lines).T
+        working[self._rows_of_m] = (weight.take(self.sloped, axis=0).T @ self.lines).T
+        if len(self._on_floor):
+            working[self._rows_of_m.stop] = self.offsets @ weight
         return working
 
     @np.errstate(over="ignore", invalid="ignore")
     def scatter(self, working: np.ndarray, weight: np.ndarray) -> None:
         """Carry what `working` has learned back into `weight`."""
-        _put_rows(weight, self.nonlinear, working[: len(self.nonlinear)])
-        _put_rows(weight, self.silent, working[self._silent_rows])
-        changed = self.lines @ working[self._rows_of_b]
-        changed += weight.take(self.folded, axis=0)
-        _put_rows(weight, self.folded, changed)
+        working = np.ascontiguousarray(working)
+        _write_rows(weight, self.nonlinear, working[: len(self.nonlinear)], add=False)
+        _write_rows(weight, self.silent, working[self._silent_rows], add=False)
+        _write_rows(weight, self.sloped, self.lines @ working[self._rows_of_b], add=True)
+        if len(self._on_floor):
+            common_change = self.layer.floor * working[self._rows_of_b.stop]
+            _write_rows(weight, self._on_floor, common_change[None], add=True)
 
 
-def _put_rows(weight: np.ndarray, units: np.ndarray, rows: np.ndarray) -> None:
-    """weight[units] = rows, which is twice as fast when each row counts as one element."""
-    as_one = np.dtype((np.void, weight.shape[1] * weight.itemsize))
-    weight.view(as_one)[units, 0] = np.ascontiguousarray(rows).view(as_one)[:, 0]
+@entry_point
+def _write_rows(weight: np.ndarray, units: np.ndarray, rows: np.ndarray, add: bool) -> None:
+    """weight[units] = rows, or +=, where one row may serve for all. NumPy is slower at it."""
+    outputs = rows.shape[1]
+    in_groups = outputs - outputs % GROUP
+    for index in range(len(units)):
+        row = min(index, len(rows) - 1)
+        source, target = row * outputs, units[index] * outputs
+        for first in range(0, in_groups, GROUP):
+            values = load(rows, source + first, GROUP)
+            if add:
+                values = values + load(weight, target + first, GROUP)
+            store(weight, target + first, values)
+        for output in range(in_groups, outputs):
+            before = weight[units[index], output] if add else np.float32(0)
+            weight[units[index], output] = before + rows[row, output]

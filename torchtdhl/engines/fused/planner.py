@@ -37,8 +37,8 @@ class _Layout(NamedTuple):
     may_leave: np.ndarray | None
 
     @property
-    def folded(self) -> np.ndarray:
-        return np.flatnonzero((self.slopes != 0) | (self.offsets != 0))
+    def folded_units(self) -> int:
+        return int(np.count_nonzero((self.slopes != 0) | (self.offsets != 0)))
 
 
 class Planner:
@@ -108,7 +108,7 @@ class Planner:
 
     def _by_unit(self, units: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """W_in as [units, inputs]."""
-        return self._weight[inputs].T[units]
+        return self._weight.take(inputs, axis=0).take(units, axis=1).T
 
     def _make(self, cues: tuple[int, ...]) -> Plan:
         first_cue = self._senses.place_cells.units - 1
@@ -118,41 +118,39 @@ class Planner:
         used = np.delete(np.arange(len(self._weight)), unseen)
         layout = self._layout(cues[0], used, self._may_fold)
         # Each input adds two working rows, so folding only a few units would not pay.
-        if layout.slopes.any() and len(layout.folded) <= len(used):
+        if layout.slopes.any() and layout.folded_units <= len(used):
             layout = self._layout(cues[0], used, fold=False)
         if not layout.slopes.any() and layout.may_leave is None:
             used = used[:0]
 
-        folded, nonlinear = layout.folded, layout.nonlinear
-        lines = np.empty((len(folded), len(used) + 1), dtype=np.float32)
-        lines[:, :-1] = self._by_unit(folded, used) * layout.slopes[folded, None]
-        lines[:, -1] = layout.offsets[folded]
-        if not len(folded):
-            lines = lines[:, :0]
-        exact_lines = lines.astype(np.float64)
+        sloped, nonlinear = np.flatnonzero(layout.slopes), layout.nonlinear
+        lines = self._by_unit(sloped, used) * layout.slopes[sloped, None]
+        gram = _gram(lines, layout.offsets) if layout.folded_units else np.zeros((0, 0))
         used_rates = aligned_zeros(padded(len(used) + 1))
         used_rates[len(used)] = 1
 
         has_lists = layout.may_leave is not None
-        u_at, fold_size = padded(len(nonlinear)), padded(lines.shape[1])
+        u_at, fold_size = padded(len(nonlinear)), padded(len(gram))
         layer = Features(
             len(nonlinear),
             *(u_at, u_at + fold_size, u_at + 2 * fold_size),
             ACTIVATIONS.index(self._activation.name),
             np.float32(self._activation.threshold),
             np.float32(self._activation.leak),
-            np.float32(self._floor if len(folded) else 0),
+            np.float32(self._floor if layout.folded_units else 0),
             None if has_lists else self._tiles(nonlinear),
             self._candidates(cues[0], used, layout),
             used.astype(np.uint32),
             used_rates,
-            tiled(exact_lines.T @ exact_lines),
+            tiled(gram),
             np.zeros(len(used_rates), dtype=np.uint32),
         )
         silent = nonlinear[:0]
         if self._shortcuts < Shortcuts.SILENT_ROWS:
             silent = np.setdiff1d(np.arange(len(self._alive)), nonlinear)
-        return Plan(layer, nonlinear, folded, lines, silent)
+        if not layout.folded_units:
+            lines = lines[:, :0]
+        return Plan(layer, nonlinear, sloped, lines, layout.offsets, silent)
 
     def _layout(self, cue: int, used: np.ndarray, fold: bool) -> _Layout:
         alive, none = self._alive, np.zeros(len(self._alive), dtype=np.float32)
@@ -227,6 +225,14 @@ class Planner:
             aligned_zeros(TILE * GROUP),
             *aligned_zeros(2, TILE),
         )
+
+
+def _gram(lines: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """G = Lᵀ·L. No unit has both a slope and an offset."""
+    lines, offsets = lines.astype(np.float64), offsets.astype(np.float64)
+    gram = np.pad(lines.T @ lines, (0, 1))
+    gram[-1, -1] = offsets @ offsets
+    return gram
 
 
 def _patches_where(flags: np.ndarray) -> np.ndarray:

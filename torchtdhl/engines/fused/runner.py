@@ -68,8 +68,10 @@ class AgentRunner:
                     for pathway in ("actor", "critic")
                 }
                 for part, binding in self._bindings.items():
-                    pathway = part.removesuffix("_rule")
-                    binding.enter_stage(1 if pathway == part else self._plasticity[pathway])
+                    if part.endswith("_rule"):
+                        binding.enter_stage(self._plasticity[part.removesuffix("_rule")])
+                    else:
+                        binding.enter_stage(1)
             trials = [learner.trial]
             while self._planner.all_linear and not trials[-1].ends_session:
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
