@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tarfile
@@ -15,13 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.measure import Rows, command_line
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.placement import choose_engine
 
 RELEASE = "412f54c"
 ROOT = Path(__file__).parents[1]
-_ROUNDS = 3
+_ROUNDS = 9
 _TINY = {"sessions": 1, "max_time": 6, "probes": []}
 BUILT_IN = {
     "ReLU, all of 6pa": {},
@@ -85,10 +86,21 @@ def versions() -> Iterator[tuple[Version, Version]]:
                 version.close()
 
 
-def in_turns(*measures: Callable[[], float], rounds: int = _ROUNDS) -> list[float]:
-    """The median of each. Taking turns evens out a shared machine's drift."""
-    results = [[measure() for measure in measures] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*results, strict=True)]
+def in_turns(*measures: Callable[[], float], rounds: int = _ROUNDS) -> np.ndarray:
+    """[measure, round]. Taking turns, and in both orders, evens out a shared machine's drift."""
+    results, order = np.empty((len(measures), rounds)), list(range(len(measures)))
+    for round_number in range(rounds):
+        for index in order:
+            results[index, round_number] = measures[index]()
+        order.reverse()
+    return results
+
+
+def _paired_ratio(first: np.ndarray, second: np.ndarray, unit: str = "µs") -> str:
+    """The median of the rounds' ratios, their middle half, and the median of each time."""
+    low, middle, high = np.quantile(first / second, [0.25, 0.5, 0.75])
+    times = f"{np.median(first):.1f} {unit} against {np.median(second):.1f}"
+    return f"{middle:.2f}× [{low:.2f}, {high:.2f}] ({times})"
 
 
 def _ratio(first: float, second: float, unit: str = "µs") -> str:
@@ -102,7 +114,7 @@ def built_in(_: str) -> Rows:
             for version in both:
                 version.train(**settings | _TINY)
             before, now = in_turns(*(partial(v.microseconds, **settings) for v in both))
-            yield f"{name}: time at {RELEASE} over time now", _ratio(before, now)
+            yield f"{name}: time at {RELEASE} over time now", _paired_ratio(before, now)
 
 
 def clipping(_: str) -> Rows:
@@ -113,9 +125,9 @@ def clipping(_: str) -> Rows:
         clips_before, plain_before, clips, plain = in_turns(*runs)
     yield (
         f"a clipping rule's time over the built-in rule's, at {RELEASE}",
-        _ratio(clips_before, plain_before),
+        _paired_ratio(clips_before, plain_before),
     )
-    yield "a clipping rule's time over the built-in rule's, now", _ratio(clips, plain)
+    yield "a clipping rule's time over the built-in rule's, now", _paired_ratio(clips, plain)
 
 
 def reservoir_engines(_: str) -> Rows:
@@ -166,14 +178,14 @@ def first_start(_: str) -> Rows:
     with versions() as both:
         for version in both:
             version.train(**_TINY)
-        cold_before, cold_now = in_turns(*(partial(cold, version) for version in both))
-        *times, bare = in_turns(*(partial(warm, v) for v in both), importing_torch, rounds=7)
+        cold_before, cold_now = in_turns(*(partial(cold, version) for version in both), rounds=3)
+        *times, bare = in_turns(*(partial(warm, v) for v in both), importing_torch)
     yield (
         f"a tiny run on a cold cache: time now over time at {RELEASE}",
-        _ratio(cold_now, cold_before, "s"),
+        _paired_ratio(cold_now, cold_before, "s"),
     )
     before, now = (seconds - bare for seconds in times)
     yield (
-        f"the same when warm, beyond the {bare:.1f} s of importing PyTorch",
-        _ratio(now, before, "s"),
+        f"the same when warm, beyond the {np.median(bare):.1f} s of importing PyTorch",
+        _paired_ratio(now, before, "s"),
     )

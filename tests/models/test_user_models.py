@@ -133,9 +133,9 @@ def test_a_stopped_run_resumes_with_the_same_model_only(hebbian, tmp_path, monke
 
         patch.setattr("torchtdhl.scheduling.active_run._FIRST_TURN_S", 0)
         patch.setattr("torchtdhl.scheduling.active_run.ActiveRun.store", store_and_stop)
+        # With one worker the agents take turns, and the first turn ends at once.
+        options = {"mean_time": 5, "workers": 1, **REWARDED}
         with pytest.raises(KeyboardInterrupt):
-            # With one worker the agents take turns, and the first turn ends at once.
-            options = {"mean_time": 5, "workers": 1, **REWARDED}
             train(tmp_path / "run", "1pa", model=RewardHebbian(), **options)
     assert 0 < len(torchtdhl.load(tmp_path / "run").trials) < len(hebbian.trials) / 2
     for given, words in [
