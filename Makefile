@@ -12,7 +12,7 @@ TASKS := 1pa displaced 6pa 16pa 6pa-transient schema water-maze dmp t-maze
 TRAIN_TARGETS := $(addprefix train-,$(TASKS))
 
 .PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench api \
-	link-kernels
+	link-kernels check-gpu
 
 help:
 	@echo "make train-6pa      8 nonlinear agents learn six pairs"
@@ -21,6 +21,7 @@ help:
 	@echo "make tensorboard    show everything under runs/ (PORT=$(PORT))"
 	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES= ARGS=--reduced)"
 	@echo "make test           the quick tests; also test-slow and test-cuda"
+	@echo "make check-gpu      test, train and time on your GPU, and write one report"
 	@echo "make lint           ruff and mypy"
 	@echo "make api            rewrite docs/api.md from the docstrings"
 	@echo "make link-kernels   after updating a kernel: check it against its module, and link them"
@@ -56,6 +57,9 @@ test-cuda: $(VENV)/.installed-dev
 	@$(BIN)/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else \
 		"PyTorch finds no GPU.")'
 	$(BIN)/python -m pytest -m cuda $(ARGS)
+
+check-gpu: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.check_gpu
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
-from benchmarks.counts import host, one_pass, traffic
+from benchmarks.counts import one_pass, traffic
 from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
 from benchmarks.releases import built_in, clipping, first_start, reservoir_engines
+from benchmarks.stand_in_device import host
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling.chunks import worker_count

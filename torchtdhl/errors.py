@@ -2,6 +2,9 @@
 
 import logging
 from functools import cache
+from subprocess import CalledProcessError
+
+_LONGEST_LINE = 200
 
 
 class InputError(ValueError):
@@ -23,4 +26,15 @@ def warn_once(message: str) -> None:
 
 
 def first_line(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+    """An error in one line. PyTorch's and Triton's compilers wrap theirs, which is taken out."""
+    while isinstance(inner := getattr(error, "inner_exception", None), BaseException):
+        error = inner
+    kind, text = type(error).__name__, str(error)
+    if kind == "SubprocException":
+        # Its text is a traceback from another process, which ends with the error.
+        return text.strip().splitlines()[-1][:_LONGEST_LINE]
+    if isinstance(error, CalledProcessError) and isinstance(error.cmd, list):
+        # Otherwise a compiler's long command would fill the line.
+        text = f"{error.cmd[0]} ended with status {error.returncode}"
+    text = str(getattr(error, "error_message", None) or text)
+    return f"{kind}: {text.strip().partition(chr(10))[0][:_LONGEST_LINE]}"

@@ -19,6 +19,9 @@ POSITION, MOVE, VALUE, TD_ERROR, REWARD = slice(0, 2), slice(2, 4), 4, 5, 6
 # Engines add `World.reached`, which is not stored.
 TICK_COLUMNS, REACHED = (*STEP_COLUMNS, "reached"), 7
 
+# The weights whose norms are kept at the end of each session.
+MEASURED_WEIGHTS = {"actor.weight", "critic.weight"}
+
 # How far rounding can move a sketch of fixed weights, relative to their norm.
 _ROUNDING = 1e-5
 _HISTOGRAMS_PER_STAGE, _HISTOGRAM_BINS = 25, 40
@@ -100,17 +103,23 @@ class AgentRecord:
             "checksum. Were config.toml, your own modules or NumPy's generators changed?"
         )
 
-    def add(self, trial: Trial, steps: np.ndarray, weights: Weights) -> None:
+    def add(
+        self,
+        trial: Trial,
+        steps: np.ndarray,
+        weights: Weights,
+        known_norms: dict[str, float] | None = None,
+    ) -> None:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
         norms: dict[str, float] = {}
         if trial.ends_session:
             # Those on a GPU stay there until a checkpoint needs them.
             weights = {
-                name: w if getattr(w, "is_cuda", False) else np.array(_on_host(w), order="C")
+                name: np.array(_on_host(w), order="C") if getattr(w, "is_cpu", True) else w
                 for name, w in weights.items()
             }
-            for name in weights.keys() & {"actor.weight", "critic.weight"}:
-                norms[name] = _norm(weights[name])
+            measured = weights.keys() & MEASURED_WEIGHTS
+            norms = known_norms or {name: _norm(weights[name]) for name in measured}
         if not np.isfinite(steps).all() or not math.isfinite(sum(norms.values())):
             self.diverged = True
             return

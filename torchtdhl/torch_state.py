@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 
 class _Override:
@@ -99,7 +98,18 @@ def standard_arithmetic(tf32: bool = False) -> Iterator[None]:
 
 def can_read_values(tensor: torch.Tensor) -> bool:
     """Not on a GPU, which would have to wait, nor in a trace, which would keep today's values."""
-    return tensor.is_cpu and not torch.compiler.is_compiling() and not is_in_torch_dispatch_mode()
+    # These two ask about this thread. PyTorch's usual tests are true while any thread traces.
+    if not tensor.is_cpu or torch.compiler.is_dynamo_compiling():
+        return False
+    return torch._C._len_torch_dispatch_stack() == 0
+
+
+def to_device(values: np.ndarray, device: torch.device) -> torch.Tensor:
+    """Copy without waiting for the work that a GPU has queued, which takes pinned memory."""
+    on_host = torch.from_numpy(values)
+    if device.type == "cuda":
+        on_host = on_host.pin_memory()
+    return on_host.to(device, non_blocking=device.type != "cpu")
 
 
 class GlobalDraws:

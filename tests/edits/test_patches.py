@@ -17,7 +17,7 @@ from torchtdhl.engines.batched.one_pass import why_not_one_pass
 from torchtdhl.engines.fused import loop
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import pools
+from torchtdhl.scheduling import cluster
 from torchtdhl.scheduling.placement import why_not_fused
 from torchtdhl.world.arena import Arena
 
@@ -229,9 +229,9 @@ def test_a2c_takes_the_same_steps_through_the_modules(tmp_path, monkeypatch, cap
 def test_a_worker_with_other_code_refuses_the_job(monkeypatch):
     with monkeypatch.context() as patch:
         wrap(patch, circuit.TDError, torch.relu)
-        parcel = pools._Parcel(None, record.package_digest())
+        parcel = cluster._Parcel(None, record.package_digest(), {})
     with pytest.raises(InputError, match="A worker has other code"):
-        pools._run_on_worker(parcel)
+        cluster._run_on_worker(parcel)
 
 
 def test_a_file_that_is_saved_after_the_import_is_reported(monkeypatch, caplog):

@@ -1,6 +1,7 @@
 """What can be shown about the CUDA path with no GPU, and then what needs one."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -13,12 +14,14 @@ from traces import TRACES, check_trace
 from torchtdhl import Model
 from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.circuit import ThreeFactorRule, TwoFactorRule
+from torchtdhl.circuit.ring import small_product
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.replay import BlockRunner
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
+from torchtdhl.torch_state import can_read_values
 from torchtdhl.world.protocol import Schedule
 
 
@@ -140,7 +143,8 @@ def test_a_failed_capture_falls_back_to_eager(caplog):
     run_block()
     run_block()
     assert simulation.world.steps.tolist() == [32] * 3
-    assert "eagerly" in caplog.text
+    assert "No CUDA graph is used, as its capture failed" in caplog.text
+    assert "not permitted when stream is capturing" in run_block.why_no_graph
 
 
 class FadingRule(torch.nn.Module):
@@ -203,6 +207,23 @@ def test_out_of_memory_halves_the_chunk(tmp_path, monkeypatch, caplog):
     assert len(run.trials) == 30
     assert "with 5 agents: trying 3" in caplog.text
     assert "trying 2" in caplog.text
+
+
+def test_rounding_does_not_change_while_another_thread_compiles():
+    generator = torch.Generator().manual_seed(0)
+    rates, matrix = (torch.randn(*shape, generator=generator) for shape in ((8, 40), (40, 40)))
+    meanwhile = []
+
+    def backend(graph_module, inputs):
+        with ThreadPoolExecutor(1) as other:
+            meanwhile.append(other.submit(small_product, rates, matrix).result())
+            meanwhile.append(other.submit(can_read_values, rates).result())
+        return graph_module.forward
+
+    compiled = torch.compile(small_product, backend=backend, fullgraph=True)(rates, matrix)
+    assert not torch.equal(compiled, rates @ matrix)
+    assert torch.equal(meanwhile[0], rates @ matrix)
+    assert meanwhile[1]
 
 
 @pytest.mark.cuda

@@ -1,20 +1,28 @@
 """The choice of device, on simulated cards."""
 
+import threading
+from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import cli, train, trials_bytes
+from distributed import Client
+from helpers import stage, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import chunks, timing
+from torchtdhl.records import AgentRecord
+from torchtdhl.scheduling import chunks, cluster, timing
 from torchtdhl.scheduling.chunks import chunk_size
 from torchtdhl.scheduling.gpus import missing_kernels
+from torchtdhl.scheduling.jobs import Hooks, Job
 from torchtdhl.scheduling.placement import choose_engine
+from torchtdhl.scheduling.pools import local_pool
+from torchtdhl.world.world import World
 
 
 @pytest.fixture
@@ -47,6 +55,9 @@ def cards(monkeypatch, tmp_path):
     return install
 
 
+MEASURE_SPEED = timing.measure_speed
+
+
 def six_pairs(**options):
     return resolve({"task": "6pa", "tensorboard": False, **options})
 
@@ -75,7 +86,9 @@ def test_auto_takes_the_gpu_only_where_it_wins_and_times_once(cards, tmp_path):
         assert choose_engine(six_pairs(agents=200)).device == "cuda"
         assert choose_engine(six_pairs(agents=200, model="classic")).device == "cpu"
     assert sorted(timed) == ["cpu", "cuda:0", "cuda:0"]
-    assert "8 agents would take roughly" in said[0]
+    assert said[0].startswith("Timing the torch engine on cuda:0")
+    assert said[1].startswith("Timing the fused engine on cpu")
+    assert ["8 agents would take roughly" in line for line in said[2:]] == [True, True]
     (tmp_path / "speeds.json").write_text('{"cut off')
     assert choose_engine(six_pairs(agents=200)).device == "cuda"
 
@@ -85,6 +98,77 @@ def test_all_usable_cards_get_work(cards):
     assert chunk_size(choose_engine(six_pairs(agents=200, device="cuda"))) == 100
     assert chunk_size(choose_engine(six_pairs(agents=8, device="cuda"))) == 8
     assert chunk_size(choose_engine(six_pairs(agents=200, device="cuda:2"))) == 200
+
+
+def test_a_cold_compilation_is_not_part_of_a_timing(monkeypatch):
+    """The clock is simulated: only the first job's start takes any time to speak of."""
+    now, jobs = [0.0], []
+
+    class Job:
+        def __init__(self, settings, records, parts):
+            jobs.append(settings)
+
+        def run(self, device, hooks):
+            now[0] += 60 if len(jobs) == 1 else 1
+            while not hooks.stop():
+                now[0] += 0.1
+                hooks.on_trial()
+
+    monkeypatch.setattr(timing, "Job", Job)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    speed = timing.measure_speed(six_pairs(engine="fused", device="cpu"), {}, 1, threads=1)
+    assert speed == pytest.approx((1.1, 0.1 / 320))
+
+
+def test_a_gpu_is_timed_with_the_threads_and_shapes_of_the_run(cards, monkeypatch):
+    """PyTorch would compile again for another count of threads, or another shape."""
+    cards((8, 9))
+    monkeypatch.setattr(timing, "measure_speed", MEASURE_SPEED)
+    seen = []
+
+    def look(job, device, hooks):
+        world = World(len(job.records), job.settings)
+        shapes = {name: values.shape for name, values in world.named_buffers()}
+        seen.append((torch.get_num_threads(), world.guides, shapes))
+        raise RuntimeError
+
+    monkeypatch.setattr(Job, "run", look)
+    wall = {"walls": [{"from": [-0.1, -0.5], "to": [0.1, -0.5]}]}
+    stages = [stage(), stage("later", guide=True, **wall)]
+    settings = six_pairs(engine="torch", device="cuda", stages=stages)
+    with pytest.raises(RuntimeError):
+        timing.expected_seconds(settings, {})
+    with pytest.raises(RuntimeError), local_pool(settings) as pool:
+        pool.submit(Job(settings, [AgentRecord(agent) for agent in range(8)]), Hooks()).result()
+    assert seen[0] == seen[1]
+
+
+@pytest.mark.parametrize(("workers", "threads"), [(1, 3), (3, 1)])
+@pytest.mark.parametrize("device", ["auto", "cuda"])
+def test_jobs_on_a_cluster_spread_over_its_gpus(device, workers, threads, cards, monkeypatch):
+    cards((8, 9), (8, 9), (8, 9))
+    together = threading.Barrier(3, timeout=30)
+
+    def name_the_device(job, device, hooks):
+        together.wait()
+        return device
+
+    monkeypatch.setattr(Job, "run", name_the_device)
+    if workers > 1:
+        # Workers in processes of their own cannot see each other's jobs.
+        monkeypatch.setattr(cluster, "_jobs_on_gpu", NeverCounts())
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=workers, threads_per_worker=threads, processes=False, **local) as client:
+        pool = cluster.ClusterPool(client)
+        pool.capacity()
+        job = Job(six_pairs(engine="torch", device=device), [])
+        outcomes = [pool.submit(job, Hooks()) for _ in range(3)]
+        assert sorted(each.result() for each in outcomes) == ["cuda:0", "cuda:1", "cuda:2"]
+
+
+class NeverCounts(Counter):
+    def __setitem__(self, gpu, jobs):
+        """Every GPU stays at 0."""
 
 
 def test_a_cuda_run_goes_on_in_the_fused_engine(tmp_path, monkeypatch):
@@ -100,17 +184,3 @@ def test_a_cuda_run_goes_on_in_the_fused_engine(tmp_path, monkeypatch):
     assert used
     chosen = replace(run.settings, engine="torch")
     assert settings_for_resume(chosen, {"device": "cpu"}, {}, False, True).engine == "torch"
-
-
-def test_the_doctor_reports_health_and_faults(capsys, monkeypatch, tmp_path):
-    from torchtdhl.experiments import doctor
-
-    monkeypatch.setattr(doctor, "speeds_file", lambda: tmp_path / "speeds.json")
-    monkeypatch.setattr(timing, "_SECONDS", 0)
-    assert cli("doctor") == 0
-    report = capsys.readouterr().out
-    assert "fused engine on cpu: follows the modules" in report
-    assert "auto, for 6pa with 200 agents" in report
-    monkeypatch.setattr(doctor, "_TOLERANCE", 0)
-    assert cli("doctor") == 1
-    assert "FAILED" in capsys.readouterr().out

@@ -27,6 +27,7 @@ def ring_weights(
 
 def small_product(rates: Tensor, matrix: Tensor) -> Tensor:
     """rates·matrix. Written out as a sum, a compiler can fuse it with its neighbours."""
-    if torch.compiler.is_compiling():
+    # `is_compiling` would also be true while another thread compiles, and change the rounding.
+    if torch.compiler.is_dynamo_compiling():
         return (rates[:, :, None] * matrix).sum(dim=1)
     return rates @ matrix

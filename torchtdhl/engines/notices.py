@@ -36,9 +36,9 @@ def telling_of_compiling(quiet: bool) -> Iterator[None]:
             _waiting.was_told = False
 
 
-def announce_compiling() -> None:
+def announce_compiling(message: str = _COMPILING) -> None:
     if _waiting.calls and not _waiting.was_told:
         _waiting.was_told = True
         with suppress(OSError):
             # This keeps the line clear of a progress bar.
-            tqdm.write(_COMPILING, file=sys.stderr)
+            tqdm.write(message, file=sys.stderr)

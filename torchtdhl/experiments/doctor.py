@@ -14,7 +14,6 @@ import torch
 from torchtdhl._version import __version__
 from torchtdhl.edits.link import edited_classes
 from torchtdhl.engines.batched.engine import TorchEngine
-from torchtdhl.engines.batched.one_pass import OnePassSimulation
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
@@ -23,7 +22,7 @@ from torchtdhl.models.build import build_agent
 from torchtdhl.monitor.board import event_log
 from torchtdhl.options.resolve import resolve
 from torchtdhl.records import AgentRecord
-from torchtdhl.scheduling.gpus import gpu_count, missing_kernels
+from torchtdhl.scheduling.gpus import gpu_count, has_nvidia_card, missing_kernels, why_no_gpu
 from torchtdhl.scheduling.placement import choose_engine, describe, why_not_fused
 from torchtdhl.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.scheduling.timing import measure_speed, speeds_file
@@ -43,6 +42,10 @@ _CHECKED = {
     "goal_radius": 0.6,
     "learning_rate": 1e-4,
 }
+
+
+class _Fault(Exception):
+    """A check that failed. Its message is shown whole."""
 
 
 @standard_arithmetic()
@@ -76,9 +79,21 @@ def doctor() -> bool:
             say(f"{name}: {task()}")
         except Exception as error:
             healthy = False
-            say(f"{name}: FAILED, with {first_line(error)}")
-    say("All is well." if healthy else "Something failed: see above.")
+            say(f"{name}: FAILED: {error if isinstance(error, _Fault) else first_line(error)}")
+    if not healthy:
+        say("Something failed: see above.")
+    elif _has_unused_cuda():
+        say("The CPU engines work. A GPU cannot be used: see above.")
+    else:
+        say("All is well.")
     return healthy
+
+
+def _has_unused_cuda() -> bool:
+    """Whether the build or a card suggests that a GPU was meant to be used, and it will not be."""
+    if not gpu_count():
+        return torch.backends.cuda.is_built() or has_nvidia_card()
+    return any(missing_kernels(index) for index in range(gpu_count()))
 
 
 def _machine() -> Iterator[str]:
@@ -97,13 +112,15 @@ def _machine() -> Iterator[str]:
     if edited := edited_classes():
         yield f"Edited: {', '.join(edited)}"
     if not gpu_count():
-        build = "" if torch.version.cuda else ", and this PyTorch is a CPU build"
-        yield f"GPU: none found{build}"
+        card = ", though this machine has an NVIDIA card" if has_nvidia_card() else ""
+        yield f"GPU: none can be used{card} ({why_no_gpu()})"
+    if torch.backends.cuda.is_built() and (tool := missing_tool()):
+        yield f"The one-pass step for a GPU cannot be compiled, as {tool}."
     for index in range(gpu_count()):
-        card = torch.cuda.get_device_properties(index)
+        gpu = torch.cuda.get_device_properties(index)
         yield missing_kernels(index) or (
-            f"cuda:{index}: {card.name}, sm_{card.major}{card.minor}, "
-            f"{card.total_memory / 1e9:.1f} GB, CUDA {torch.version.cuda}"
+            f"cuda:{index}: {gpu.name}, sm_{gpu.major}{gpu.minor}, "
+            f"{gpu.total_memory / 1e9:.1f} GB, CUDA {torch.version.cuda}"
         )
 
 
@@ -117,31 +134,39 @@ def _steps(engine: Any, settings: Settings, agents: list[int]) -> tuple[np.ndarr
 
 
 def _check_and_time(settings: Settings) -> str:
-    small, on_gpu, how = resolve(_CHECKED), settings.device != "cpu", ""
+    small, on_gpu = resolve(_CHECKED), settings.device != "cpu"
     if settings.engine == "fused" and (reason := why_not_fused(small, {})):
         return f"not used, as {reason}"
     expected, _ = _steps(TorchEngine, small, [1])
     if settings.engine == "fused":
         from torchtdhl.engines.fused.engine import FusedEngine
 
-        steps, _ = _steps(FusedEngine, small, [1])
+        steps, engine = _steps(FusedEngine, small, [1])
     else:
         with torch.cuda.device(settings.device) if on_gpu else nullcontext():
             steps, engine = _steps(partial(TorchEngine, device=settings.device), small, [1, 2, 3])
-        if on_gpu:
-            one_pass = isinstance(engine.simulation, OnePassSimulation)
-            excuse = missing_tool() or engine.simulation.first_change()
-            if not one_pass and excuse is None:
-                raise RuntimeError("the one-pass step failed its check")
-            how = " in one pass" if one_pass else f" without the one-pass step ({excuse})"
     if steps.shape != expected.shape or not (error := np.abs(steps - expected).max()) < _TOLERANCE:
-        raise RuntimeError("its steps differ from those of the modules")
+        raise _Fault("its steps differ from those of the modules")
+    how = _fast_paths_on_gpu(engine) if on_gpu else ""
     agents = 1 if settings.engine == "fused" else 200 if on_gpu else 8
     speed = measure_speed(settings, {}, agents, threads=1)
     return (
         f"follows the modules within {error:.0e}; {1e6 * speed.step:.1f} µs per step of an "
-        f"8192-unit agent{how}, with {counted(agents, 'agent')} on one thread"
+        f"8192-unit agent, with {counted(agents, 'agent')} on one thread{how}"
     )
+
+
+def _fast_paths_on_gpu(engine: TorchEngine) -> str:
+    """A fast path that is off for any reason but an edit is a fault."""
+    one_pass, graph = "the one-pass step is used", "a CUDA graph was captured"
+    if engine.why_not_one_pass:
+        one_pass = f"the one-pass step is not used, as {engine.why_not_one_pass}"
+    if engine.run_block.why_no_graph:
+        graph = f"no CUDA graph was captured, as {engine.run_block.why_no_graph}"
+    is_slowed = engine.why_not_one_pass or engine.run_block.why_no_graph
+    if is_slowed and engine.simulation.first_change() is None:
+        raise _Fault(f"it follows the modules, but slowly: {one_pass}, and {graph}")
+    return f"; {one_pass}, and {graph}"
 
 
 def _tensorboard() -> str:
@@ -151,4 +176,6 @@ def _tensorboard() -> str:
 
 def _choice(settings: Settings) -> str:
     reasons: list[str] = []
-    return " ".join([f"{describe(choose_engine(settings, say=reasons.append))}.", *reasons])
+    choice = describe(choose_engine(settings, say=reasons.append))
+    # The last line compares the devices. Any before it say what was being timed.
+    return " ".join([f"{choice}.", *reasons[-1:]])

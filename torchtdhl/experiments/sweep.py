@@ -17,10 +17,11 @@ from torchtdhl.models.model import Model, Parts
 from torchtdhl.options.grid import Condition, expand
 from torchtdhl.options.resolve import merged, read_options
 from torchtdhl.scheduling.active_run import RunRequest
+from torchtdhl.scheduling.cluster import cluster_pool
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import quoted, resume_call, resume_command
 from torchtdhl.scheduling.placement import choose_engine, describe
-from torchtdhl.scheduling.pools import Pool, cluster_pool
+from torchtdhl.scheduling.pools import Pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use

@@ -16,10 +16,10 @@ from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_execution
 from torchtdhl.options.resolve import PROVENANCE, resolve
 from torchtdhl.scheduling.active_run import RunRequest
+from torchtdhl.scheduling.cluster import cluster_pool
 from torchtdhl.scheduling.dispatch import train_all
 from torchtdhl.scheduling.interrupts import resume_call, resume_command
 from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
-from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.schema import EXECUTION, Settings

@@ -18,9 +18,9 @@ from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
 from torchtdhl.paper.tables import write_results
 from torchtdhl.scheduling.chunks import worker_count
+from torchtdhl.scheduling.cluster import cluster_pool
 from torchtdhl.scheduling.interrupts import quoted
 from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
-from torchtdhl.scheduling.pools import cluster_pool
 from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import suggestion

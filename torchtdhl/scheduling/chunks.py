@@ -36,6 +36,11 @@ def jobs_at_once(settings: Settings) -> int:
     return 1 if settings.engine == "torch" else worker_count(settings)
 
 
+def threads_per_job(settings: Settings) -> int:
+    """Timing and running must agree on this, as PyTorch compiles anew for another count."""
+    return worker_count(settings) if settings.engine == "torch" and settings.device == "cpu" else 1
+
+
 def steps_together(settings: Settings) -> bool:
     """Whether a job can advance several agents."""
     shared_reservoir = settings.recurrent and settings.shared_reservoir

@@ -1,6 +1,5 @@
 """Choose the engine and the device."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from torchtdhl.edits.link import first_change, has_hooks
@@ -15,7 +14,7 @@ from torchtdhl.scheduling.sizes import (
     check_memory,
     is_sparse,
 )
-from torchtdhl.scheduling.timing import expected_seconds, usual_steps
+from torchtdhl.scheduling.timing import Say, expected_seconds, usual_steps
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
 from torchtdhl.text import counted, duration
@@ -29,11 +28,11 @@ def choose_engine(
     settings: Settings,
     parts: Parts | None = None,
     remote: bool = False,
-    say: Callable[[str], object] | None = None,
+    say: Say | None = None,
 ) -> Settings:
     """Settings with `auto` decided. On a cluster, the torch engine's device is left to workers.
 
-    `say` is given the reason for a choice between CPU and GPU, and word of a long wait.
+    `say` is told what is being timed, why the CPU or the GPU is chosen, and of a long wait.
     """
     if remote and settings.workers is not None:
         raise InputError("workers does not apply with a scheduler: the cluster sets their number.")
@@ -55,7 +54,7 @@ def choose_engine(
     if say and not remote and settings.device == "cpu" and _is_long_dense_run(settings):
         say(
             f"A dense reservoir is slow on a CPU: this whole run takes roughly "
-            f"{duration(expected_seconds(settings, parts))}. "
+            f"{duration(expected_seconds(settings, parts, say))}. "
             "One with --connection-probability 0.01 runs many times as fast: see 'Reservoirs on a "
             "CPU' in docs/performance.md."
         )
@@ -73,24 +72,22 @@ def _is_long_dense_run(settings: Settings) -> bool:
     return settings.agents * usual_steps(settings) * settings.hidden_units**2 > _MANY_PRODUCTS
 
 
-def _faster_cpu_engine(settings: Settings, parts: Parts) -> Settings:
+def _faster_cpu_engine(settings: Settings, parts: Parts, say: Say | None) -> Settings:
     """Which is the faster at a dense W_rec depends on the CPU, its cores and the agents."""
     if settings.engine == "torch":
         return settings
     engines = (settings, replace(settings, engine="torch"))
-    return min(engines, key=lambda engine: expected_seconds(engine, parts))
+    return min(engines, key=lambda engine: expected_seconds(engine, parts, say))
 
 
-def _engine_and_device(
-    settings: Settings, parts: Parts, remote: bool, say: Callable[[str], object] | None
-) -> Settings:
+def _engine_and_device(settings: Settings, parts: Parts, remote: bool, say: Say | None) -> Settings:
     if settings.anatomy.learns_by_gradient:
         return replace(settings, engine="auto", device="cpu")
     if settings.device.startswith("cuda"):
         return replace(settings, engine="torch")
     on_cpu = replace(settings, engine=_cpu_engine(settings, parts), device="cpu")
     if settings.engine == "auto" and not remote and _is_long_dense_run(settings):
-        on_cpu = _faster_cpu_engine(on_cpu, parts)
+        on_cpu = _faster_cpu_engine(on_cpu, parts, say)
     if settings.device == "cpu" or settings.engine == "fused":
         return on_cpu
     if remote and _is_dense_reservoir(settings) and not settings.anatomy.has_goal_memory:
@@ -106,11 +103,11 @@ def _engine_and_device(
     if settings.tf32 or (settings.chunk_size and on_cpu.engine == "fused"):
         return on_gpu
     try:
-        gpu_seconds = expected_seconds(on_gpu, parts)
+        gpu_seconds = expected_seconds(on_gpu, parts, say)
     except RuntimeError as error:
         warn_once(f"The GPU could not be timed, so the CPU is used ({first_line(error)}).")
         return on_cpu
-    cpu_seconds = expected_seconds(on_cpu, parts)
+    cpu_seconds = expected_seconds(on_cpu, parts, say)
     if say:
         say(
             f"Going by timings on this machine, {counted(settings.agents, 'agent')} would take "

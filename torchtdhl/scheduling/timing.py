@@ -5,6 +5,7 @@ import math
 import os
 import platform
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,10 +18,11 @@ from torchtdhl._version import __version__
 from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.edits.record import code_record
 from torchtdhl.edits.sample import sample_modules
+from torchtdhl.engines.learner import StopTest
 from torchtdhl.models.identity import part_names
 from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord
-from torchtdhl.scheduling.chunks import chunk_size, worker_count
+from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, threads_per_job
 from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
 from torchtdhl.scheduling.resources import usable_cores
@@ -31,26 +33,26 @@ from torchtdhl.storage.disk import write_atomically
 _SECONDS, _MOST_ROUNDS = 0.7, 5000
 _AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0
 
+Say = Callable[[str], object]
+
 
 class Speed(NamedTuple):
-    """Seconds to build and compile, and then seconds per step of one agent."""
+    """Seconds to start a job whose code is compiled, and then seconds per step of one agent."""
 
     setup: float
     step: float
 
 
-def expected_seconds(settings: Settings, parts: Parts) -> float:
+def expected_seconds(settings: Settings, parts: Parts, say: Say | None = None) -> float:
     """Roughly how long a whole run takes with this engine and device."""
-    together, cores = min(chunk_size(settings), settings.agents), worker_count(settings)
+    together = min(chunk_size(settings), settings.agents)
+    lanes, threads = jobs_at_once(settings), threads_per_job(settings)
     if settings.device == "cuda":
-        devices = usable_gpus()
-        lanes, threads, settings = len(devices), 1, replace(settings, device=devices[0])
-    else:
-        lanes, threads = (1, cores) if settings.engine == "torch" else (cores, 1)
+        settings = replace(settings, device=usable_gpus()[0])
     timed = together
     if settings.device == "cpu" and not settings.recurrent:
         timed = min(together, _AGENTS_TIMED_ON_CPU)
-    speed = remembered_speed(settings, parts, timed, threads)
+    speed = remembered_speed(settings, parts, timed, threads, say)
     agents_in_turn = max(together, settings.agents / lanes)
     return speed.setup + speed.step * usual_steps(settings) * agents_in_turn
 
@@ -65,29 +67,40 @@ def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -
     """On `settings.device`, over trials with one cue that run to their limit."""
     slow = settings.device == "cpu" and (settings.engine == "torch" or settings.recurrent)
     steps, goals = 16 if slow else 320, settings.stages[0].goals[:1]
+    name = "timing " + max((stage.name for stage in settings.stages), key=len)
     brief = replace(
         settings,
-        stages=(Stage("timing", sessions=_MOST_ROUNDS, goals=goals, repeats=6),),
+        # The run's own stages are never reached. They give the step the shapes that the run needs.
+        stages=(Stage(name, sessions=_MOST_ROUNDS, goals=goals, repeats=6), *settings.stages),
         max_time=steps * settings.dt,
         goal_radius=1e-9,
         tensorboard=False,
     )
     ends: list[float] = []
-    records, began = [AgentRecord(agent) for agent in range(agents)], time.perf_counter()
+
+    def run_until(stop: StopTest) -> None:
+        ends.clear()
+        hooks = Hooks(stop=stop, on_trial=lambda: ends.append(time.perf_counter()))
+        records = [AgentRecord(agent) for agent in range(agents)]
+        Job(brief, records, parts=parts).run(settings.device, hooks)
 
     def enough() -> bool:
         return len(ends) >= 2 * agents and ends[-1] - ends[agents - 1] > _SECONDS
 
     with compute_threads(threads, settings.tf32):
-        hooks = Hooks(stop=enough, on_trial=lambda: ends.append(time.perf_counter()))
-        Job(brief, records, parts=parts).run(settings.device, hooks)
+        # This first start compiles, which later runs will not have to do.
+        run_until(lambda: bool(ends))
+        began = time.perf_counter()
+        run_until(enough)
     if len(ends) < 2 * agents:
         raise RuntimeError("the agents diverged before they could be timed")
     timed = ends[agents - 1 :]
     return Speed(timed[0] - began, (timed[-1] - timed[0]) / (len(timed) - 1) / steps)
 
 
-def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int) -> Speed:
+def remembered_speed(
+    settings: Settings, parts: Parts, agents: int, threads: int, say: Say | None = None
+) -> Speed:
     """Models within a factor of √2 in size, and batches likewise, share one timing."""
     on_gpu = settings.device != "cpu"
     key = json.dumps(
@@ -110,6 +123,8 @@ def remembered_speed(settings: Settings, parts: Parts, agents: int, threads: int
             for name, seconds in dict(json.loads(path.read_bytes())).items()
         }
     if key not in known:
+        if say:
+            say(f"Timing the {settings.engine} engine on {settings.device}, once for such a model.")
         known[key] = measure_speed(settings, parts, agents, threads)
         with suppress(OSError):
             write_atomically(path, json.dumps(known, indent=1).encode())

@@ -26,6 +26,7 @@ class Arena(PopulationModule):
     def __init__(self, agents: int, settings: Settings) -> None:
         super().__init__()
         self.half_size, self.longest_move = limits(settings)
+        self.limits_speed = self.longest_move < math.inf
         self.circular = settings.arena.shape == "circle"
         self.bounce, self.corner_bounce = bounces(settings)
         self.whole_move = settings.whole_move
@@ -47,7 +48,7 @@ class Arena(PopulationModule):
             buffer[slot].copy_(torch.from_numpy(padded))
 
     def forward(self, position: Tensor, displacement: Tensor) -> Tensor:
-        if self.longest_move < math.inf:
+        if self.limits_speed:
             length = displacement.square().sum(dim=1, keepdim=True).sqrt()
             displacement = displacement * (self.longest_move / length).clamp_max(1)
         within = self._within_circle if self.circular else self._within_square

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtdhl.population import PopulationModule
 from torchtdhl.settings.schema import Settings
+from torchtdhl.torch_state import to_device
 from torchtdhl.world.arena import Arena, closest_approach
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.reward import reward_course
@@ -51,6 +52,7 @@ class World(PopulationModule):
         self.hold_steps = settings.hold_steps
         self.guides = any(stage.guide for stage in settings.stages)
         self.register_buffer("reward_course", torch.from_numpy(reward_course(settings)))
+        self.last_reward_step = len(self.reward_course) - 1
         cues = ([goal.cue for goal in stage.goals] for stage in settings.stages)
         most_live = max(
             (stage_cues.count(cue) for stage_cues in cues for cue in set(stage_cues)), default=1
@@ -74,7 +76,7 @@ class World(PopulationModule):
             goals = [x for target in trial.live for x in (*target.position, target.reward)]
             row[: 7 + len(goals)] = (*fields, *goals)
         # One copy to the device for all of them.
-        columns = torch.from_numpy(rows).to(self.goals.device)
+        columns = to_device(rows, self.goals.device)
         buffers = [getattr(self, name) for name in (*_TRIAL, "goals")]
         parts = columns.split([buffer[0].numel() for buffer in buffers], dim=1)
         for buffer, values in zip(buffers, parts, strict=True):
@@ -116,7 +118,7 @@ class World(PopulationModule):
 
     @property
     def consumed(self) -> Tensor:
-        return self.reward_steps == len(self.reward_course) - 1
+        return self.reward_steps == self.last_reward_step
 
     def _first_goal(self, moved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where the move stops, which goal it reaches first, and whether it reaches any."""

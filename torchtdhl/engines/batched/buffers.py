@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.engines.noise import NoiseStream
+from torchtdhl.torch_state import to_device
 
 _DRAWS_PER_AGENT = 2**15
 
@@ -27,13 +28,33 @@ class NoiseBank:
             assert stream is not None
             stream(self._blocks[slot].flatten(0, 1))
         self._next %= self._depth
-        rows = torch.from_numpy(self._next + self._depth * np.arange(len(out))).to(out.device)
+        rows = to_device(self._next + self._depth * np.arange(len(out)), out.device)
         torch.index_select(self._blocks.flatten(0, 1), 0, rows, out=out)
         self._next += busy
 
     def keep(self, slots: np.ndarray) -> None:
         self._blocks, self._next = self._blocks[slots.tolist()], self._next[slots]
         self._streams = [self._streams[slot] for slot in slots]
+
+
+class Download:
+    """Copies of some tensors, on their way to the host. Only `wait` waits for a GPU."""
+
+    def __init__(self, tensors: dict[str, Tensor], device: torch.device) -> None:
+        self._arrived = None
+        if device.type != "cuda":
+            self._copies = {name: values.clone() for name, values in tensors.items()}
+            return
+        self._copies = {}
+        for name, values in tensors.items():
+            pinned = torch.empty(values.shape, dtype=values.dtype, device="cpu", pin_memory=True)
+            self._copies[name] = pinned.copy_(values, non_blocking=True)
+        self._arrived = torch.cuda.current_stream(device).record_event()
+
+    def wait(self) -> dict[str, np.ndarray]:
+        if self._arrived is not None:
+            self._arrived.synchronize()
+        return {name: values.numpy() for name, values in self._copies.items()}
 
 
 class TickLog:

@@ -1,15 +1,21 @@
-"""Keep every slot of the batch in a trial of its own."""
+"""Keep every slot of the batch in a trial of its own.
 
+On a GPU, the next block is queued before the last one's results are read, so the GPU works while
+the host does. An agent whose trial has ended sits that block out, as it does the rest of its own.
+"""
+
+from collections import deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchtdhl.assembly.buffers import Constants, sharing_memory, why_not_constant
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.engines.batched.buffers import NoiseBank, TickLog
-from torchtdhl.engines.batched.one_pass import supports_one_pass, why_not_one_pass
+from torchtdhl.engines.batched.buffers import Download, NoiseBank, TickLog
+from torchtdhl.engines.batched.one_pass import supports_one_pass
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.batched.trust import trusted_one_pass
@@ -18,12 +24,19 @@ from torchtdhl.engines.noise import NoiseSource, torch_noise
 from torchtdhl.errors import warn_once
 from torchtdhl.population import buffer_lookup, keep_agents
 from torchtdhl.randomness import stream_key
-from torchtdhl.records import FinishedTrial, steps_from_ticks
+from torchtdhl.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws
+from torchtdhl.torch_state import GlobalDraws, to_device
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94
+
+
+class _Block(NamedTuple):
+    """A block that has been queued: which slots are in a trial during it, and its results."""
+
+    busy: np.ndarray
+    results: Download
 
 
 class TorchEngine:
@@ -39,6 +52,8 @@ class TorchEngine:
         self.device = torch.device(device)
         if self.device.type != "cpu" and (pairs := sharing_memory(agent)):
             raise RuntimeError(f"{' and '.join(pairs[0])} share their memory only on the CPU.")
+        # Set if the one-pass step should serve this agent and cannot.
+        self.why_not_one_pass: str | None = None
         self.simulation = self._one_pass(agent) or Simulation(settings, agent).to(self.device)
         self._noise = noise or torch_noise(settings.seed, self.device)
         self._learners, self._plastic = list(learners), buffer_lookup(agent, "plastic")
@@ -56,6 +71,8 @@ class TorchEngine:
         self._has_users_code = self.simulation.first_change() is not None
         if self._has_users_code:
             self._global_draws = GlobalDraws(key, self.device)
+        self._queued: deque[_Block] = deque()
+        self._blocks_ahead = 1 if self._overlaps() else 0
         self._graph_capture = self._capture()
         self._prepare_batch()
 
@@ -65,24 +82,34 @@ class TorchEngine:
                 self._begin_trials()
                 if not (working := np.count_nonzero(self._busy)):
                     return
-                if working <= SHRINK_AT * len(self._busy) and self._can_shrink():
+                should_shrink = working <= SHRINK_AT * len(self._busy) and self._can_shrink()
+                if should_shrink and self._queued:
+                    # Shrinking renumbers the slots, so no block may be on its way.
+                    yield from self._collect()
+                    continue
+                if should_shrink:
                     self._shrink()
-                self._bank.fill(self.simulation.noise, self._busy)
-                with self._global_draws:
-                    self._run_block()
-                yield from self._collect(self.simulation.ticks.cpu().numpy())
+                self._queue_block()
+                if len(self._queued) > self._blocks_ahead:
+                    yield from self._collect()
         finally:
             self._count_idle_blocks()
 
     def _one_pass(self, agent: Agent) -> Simulation | None:
         if self.device.type != "cuda" or not self.settings.one_pass or not supports_one_pass(agent):
             return None
-        if reason := why_not_one_pass(self.settings, agent):
-            warn_once(
-                f"The one-pass step is not used, as {reason}. The modules run instead, more slowly."
-            )
-            return None
-        return trusted_one_pass(self.settings, agent, self.device)
+        outcome = trusted_one_pass(self.settings, agent, self.device)
+        if isinstance(outcome, Simulation):
+            return outcome
+        self.why_not_one_pass = outcome
+        warn_once(
+            f"The one-pass step is not used, as {outcome}. The modules run instead, more slowly."
+        )
+        return None
+
+    def _overlaps(self) -> bool:
+        """Only the package's own modules are known to leave an agent unchanged while it waits."""
+        return self.device.type == "cuda" and not self._has_users_code
 
     def _capture(self) -> CudaCapture | None:
         wanted = self.device.type == "cuda" and self.settings.cuda_graphs
@@ -90,14 +117,14 @@ class TorchEngine:
 
     def _prepare_batch(self) -> None:
         self.simulation.lay_out()
-        self._run_block = BlockRunner(self.simulation, self._graph_capture)
+        self.run_block = BlockRunner(self.simulation, self._graph_capture)
         self._constants = None
         if self._has_users_code:
             self._constants = Constants(self.simulation.agent, "plastic", "state", "condition")
 
     def _can_shrink(self) -> bool:
         """Only buffers would lose their rows, and each would then have memory of its own."""
-        if not self.simulation.shrinks or self._run_block.side_effect:
+        if not self.simulation.shrinks or self.run_block.side_effect:
             return False
         return not (self._has_users_code and sharing_memory(self.simulation.agent))
 
@@ -135,14 +162,36 @@ class TorchEngine:
             stream = self._noise(learner.record.agent, trial)
             stream(first_rows[slot])
             self._bank.open(slot, stream)
-        simulation.begin_trial(torch.tensor(slots, device=self.device), trials)
+        simulation.begin_trial(to_device(np.array(slots), self.device), trials)
         self._busy[slots] = True
 
-    def _collect(self, ticks: np.ndarray) -> Iterator[FinishedTrial]:
-        self._log.add(ticks, self._busy)
-        self._idle_blocks += ~self._busy
+    def _queue_block(self) -> None:
+        self._bank.fill(self.simulation.noise, self._busy)
+        with self._global_draws:
+            self.run_block()
+        # The norms come with every block, as asking for one later would wait for the next block.
+        results = {
+            name: torch.linalg.vector_norm(weights, dim=tuple(range(1, weights.dim())))
+            for name, weights in self._plastic().items()
+            if name in MEASURED_WEIGHTS
+        }
+        results["ticks"] = self.simulation.ticks
+        self._queued.append(_Block(self._busy.copy(), self._download(results)))
+
+    def _download(self, results: dict[str, torch.Tensor]) -> Download:
+        return Download(results, self.device)
+
+    def _collect(self) -> Iterator[FinishedTrial]:
+        """Read the oldest queued block, and finish the trials that ended in it."""
+        busy, results = self._queued.popleft()
+        norms = results.wait()
+        ticks = norms.pop("ticks")
+        self._log.add(ticks, busy)
+        self._idle_blocks += ~busy
         finite = np.isfinite(ticks).reshape(len(ticks), -1).all(axis=1)
-        ended = np.flatnonzero(self._busy & ((ticks[:, -1, -1] == 0) | ~finite)).tolist()
+        ended = np.flatnonzero(busy & ((ticks[:, -1, -1] == 0) | ~finite)).tolist()
+        for later in self._queued:
+            later.busy[ended] = False
         backward = self.simulation.agent.uses_backward_scheme
         going_on = np.count_nonzero(ticks[:, :-1, -1], axis=1).tolist()
         plastic = self._plastic()
@@ -153,7 +202,8 @@ class TorchEngine:
             record, trial = learner.record, learner.trial
             record.idle_steps += unused
             steps = steps_from_ticks(self._log.take(slot, unused), backward)
-            record.add(trial, steps, {name: rows[slot].clone() for name, rows in plastic.items()})
+            weights = {name: rows[slot].clone() for name, rows in plastic.items()}
+            record.add(trial, steps, weights, {name: float(norms[name][slot]) for name in norms})
             record.diverged |= not finite[slot]
             self._busy[slot] = False
             if not learner.finished:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.actor import Actor
@@ -19,6 +19,7 @@ from torchtdhl.circuit.hidden import WEIGHT_GRID, CopyLayer, FeedforwardLayer
 from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.edits.link import StandIns, first_change
+from torchtdhl.engines.batched.numbers import NumbersAsTensors
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.settings.schema import Settings
@@ -27,6 +28,8 @@ from torchtdhl.world.world import World
 # A tile of more units or more columns no longer fits a thread's registers.
 TILE, MOST_COLUMNS = 64, 64
 _INPUTS_AT_ONCE = 16
+# The reward's course is padded to a multiple of this, so that its length needs no new compilation.
+_REWARD_STEPS = 4096
 
 Compiler = Callable[[Callable[..., None]], Callable[..., None]]
 # Without the option, each piece of a concatenation takes a launch of its own.
@@ -88,19 +91,23 @@ class OnePassSimulation(Simulation):
         }.items():
             self.register_per_agent(name, values, "condition")
         self.register_per_agent("input_weight", _narrowest(agent.hidden), "fixed")
+        course = self.world.reward_course
+        self.world.reward_course = nn.functional.pad(course, (0, -len(course) % _REWARD_STEPS))
         self._sense, self._finish_step = compiler(_sense), compiler(finish_step)
 
     def lay_out(self) -> None:
         """The kernel skips a silent unit's row, which has to lie together."""
         self.agent.actor.weight = self.agent.actor.weight.contiguous()
+        self._numbers_as_tensors = NumbersAsTensors(self, self.noise.device)
 
     @torch.no_grad()
     def run_block(self, steps: int = BLOCK_STEPS) -> None:
         self.step.fill_(-1)
-        self._sense(self)
-        for _ in range(steps):
-            self.pass_over_weights(flush=False)
-            self._finish_step(self)
+        with self._numbers_as_tensors:
+            self._sense(self)
+            for _ in range(steps):
+                self.pass_over_weights(flush=False)
+                self._finish_step(self)
         self.pass_over_weights(flush=True)
         self.actor_factors.zero_()
         self.critic_factor.zero_()
@@ -185,7 +192,7 @@ def finish_step(simulation: OnePassSimulation) -> None:
     _sense(simulation)
 
 
-def _narrowest(hidden: torch.nn.Module) -> Tensor:
+def _narrowest(hidden: nn.Module) -> Tensor:
     """W_in as int16 where that loses nothing. A layer of copies has none to read."""
     if not isinstance(hidden, FeedforwardLayer):
         return torch.zeros(1)

@@ -11,7 +11,15 @@ from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.errors import first_line, warn_once
 
 # PyTorch allows one capture at a time in a process, and a sweep has a thread per GPU.
-CAPTURE_LOCK = threading.Lock()
+_CAPTURE_LOCK = threading.Lock()
+_device_locks: dict[torch.device, threading.Lock] = {}
+
+
+def device_lock(device: torch.device) -> threading.Lock:
+    """Held during a capture on a GPU, and by whatever would spoil one."""
+    if device == torch.device("cuda"):
+        device = torch.device("cuda", torch.cuda.current_device())
+    return _device_locks.setdefault(device, threading.Lock())
 
 
 class CudaCapture:
@@ -35,7 +43,7 @@ class CudaCapture:
         graph = torch.cuda.CUDAGraph()
         capture = torch.cuda.graph(graph, stream=self._stream, capture_error_mode="thread_local")
         # The outer stream context restores the current stream even if ending the capture fails.
-        with CAPTURE_LOCK, torch.cuda.stream(self._stream), capture:
+        with device_lock(self._device), _CAPTURE_LOCK, torch.cuda.stream(self._stream), capture:
             block()
         return graph.replay
 
@@ -49,6 +57,8 @@ class BlockRunner:
         self._replay: Callable[[], None] | None = None
         # What the first block did besides changing tensors, as in `SideEffects`.
         self.side_effect: str | None = None
+        # None once a graph is captured.
+        self.why_no_graph: str | None = "none was asked for"
 
     def __call__(self) -> None:
         if self._replay is not None:
@@ -63,13 +73,15 @@ class BlockRunner:
         buffers_before = [values.detach() for values in simulation.buffers()]
         self._capture.warm_up(self._watched_block)
         if any(map(has_hooks, simulation.modules())):
-            warn_once("No CUDA graph is used, as one would not call a module's forward hook.")
+            self.why_no_graph = "one would not call a module's forward hook"
         elif _addresses(buffers_before) != _addresses(simulation.buffers()):
-            warn_once("A module replaces a buffer instead of updating it in place: no CUDA graph.")
+            self.why_no_graph = "a module replaces a buffer instead of updating it in place"
         elif self.side_effect:
-            warn_once(f"No CUDA graph is used, as a module {self.side_effect}.")
+            self.why_no_graph = f"a module {self.side_effect}"
         else:
             self._record(self._capture)
+        if self.why_no_graph:
+            warn_once(f"No CUDA graph is used, as {self.why_no_graph}. Steps run eagerly.")
 
     def _watched_block(self) -> None:
         # The package's own modules are known to keep no state in Python.
@@ -83,10 +95,11 @@ class BlockRunner:
     def _record(self, capture: CudaCapture) -> None:
         try:
             self._replay = capture.record(self._simulation.run_block)
+            self.why_no_graph = None
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
-            warn_once(f"No CUDA graph could be captured, so steps run eagerly: {first_line(error)}")
+            self.why_no_graph = f"its capture failed ({first_line(error)})"
 
 
 def _addresses(tensors: Iterable[torch.Tensor]) -> list[int]:
