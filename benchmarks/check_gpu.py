@@ -5,7 +5,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +15,15 @@ from torchtdhl.scheduling.gpus import gpu_count, usable_gpus, why_no_gpu
 from torchtdhl.scheduling.resources import usable_cores
 
 ROOT = Path(__file__).parents[1]
-# The settings of each timed case, and the steps of an agent's timed trial on the CPU and the GPU.
-TIMED: dict[str, tuple[dict[str, Any], int, int]] = {
-    "8 agents": ({"agents": 8}, 64_000, 64_000),
-    "200 agents": ({"agents": 200}, 6400, 16_000),
-    "8 agents with a dense reservoir": ({"agents": 8, "model": "reservoir"}, 640, 16_000),
+TIMED: dict[str, dict[str, Any]] = {
+    "8 agents, 20 sessions": {"agents": 8, "sessions": 20},
+    "200 agents, 2 sessions": {"agents": 200, "sessions": 2},
+    "8 dense reservoirs, 6 trials of 30 s": {
+        "agents": 8,
+        "model": "reservoir",
+        "sessions": 1,
+        "max_time": 30,
+    },
 }
 _LAST_LINES = 60
 
@@ -65,7 +68,7 @@ def learning(gpu: str | None, **settings: Any) -> Section:
     latency = trials[~is_probe].groupby("session")["latency_s"].mean()
     first, last = latency.iloc[0], latency.iloc[-5:].mean()
     visit_ratio = trials[is_probe].groupby("session")["visit_ratio"].mean().iloc[-1]
-    has_learned = last < first / 4 and visit_ratio > 0.5 and not run.summary["diverged"]
+    has_learned = not run.diverged and last < first / 4 and visit_ratio > 0.5
     verdict = "passed" if gpu else "passed on the CPU only"
     return Section(
         verdict if has_learned else "FAILED",
@@ -75,29 +78,25 @@ def learning(gpu: str | None, **settings: Any) -> Section:
     )
 
 
-def microseconds(device: str, steps: int, **settings: Any) -> float:
-    """Wall time per agent and step. Taking a short run from a long one leaves out the start."""
-    stage = {"name": "timed", "sessions": 1, "repeats": 1, "goals": [{"cue": 1, "site": 0}]}
+def microseconds(device: str, **settings: Any) -> float:
+    """Wall time per agent and step. A brief run with the same shapes compiles what is needed."""
     workers = usable_cores() if device == "cpu" else None
-    train = partial(
-        timed_training, None, stages=[stage], goal_radius=1e-6, device=device, workers=workers
-    )
-    train(max_time=1.6, **settings)
-    short, long = train(max_time=1.6, **settings), train(max_time=1.6 + steps / 10, **settings)
-    return (long.seconds - short.seconds) / (long.steps - short.steps) * 1e6
+    settings |= {"device": device, "workers": workers, "probes": []}
+    timed_training(**settings | {"sessions": 1, "max_time": 0.2})
+    return timed_training(**settings).microseconds
 
 
 def speed(gpu: str | None) -> Section:
     lines = [
-        "Wall time per agent and step, with 8192 units, in one long trial that finds no goal.",
+        "Wall time per agent and step, over whole runs of 6pa with 8192 units, without compiling.",
         "",
         f"| case | CPU, {usable_cores()} cores | GPU | CPU's time over the GPU's |",
         "|---|---|---|---|",
     ]
-    for name, (settings, cpu_steps, gpu_steps) in TIMED.items():
-        on_cpu, cells = microseconds("cpu", cpu_steps, **settings), "not run |"
+    for name, settings in TIMED.items():
+        on_cpu, cells = microseconds("cpu", **settings), "not run |"
         if gpu:
-            on_gpu = microseconds(gpu, gpu_steps, **settings)
+            on_gpu = microseconds(gpu, **settings)
             cells = f"{on_gpu:,.1f} µs | {on_cpu / on_gpu:.2f}×"
         lines.append(f"| {name} | {on_cpu:,.1f} µs | {cells} |")
     return Section("measured" if gpu else "measured on the CPU only", "\n".join(lines))

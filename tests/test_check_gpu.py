@@ -17,7 +17,7 @@ def test_a_report_goes_on_after_a_fault_and_hides_private_paths(tmp_path, monkey
 
     untrained = partial(learning, sessions=2, probes=[2], max_time=2, probe_time=1, **TINY)
     monkeypatch.setattr(check_gpu, "CHECKS", {"A": crash, "B": untrained, "C": speed})
-    monkeypatch.setattr(check_gpu, "TIMED", {"tiny": (TINY, 16, 32)})
+    monkeypatch.setattr(check_gpu, "TIMED", {"tiny": TINY | {"sessions": 1, "max_time": 2}})
     assert not write_report(tmp_path / "report.md", "cpu")
     report = (tmp_path / "report.md").read_text("utf-8")
     assert "## A: FAILED\n\nRuntimeError: CUDA error in ~/model.py" in report
