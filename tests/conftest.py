@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import train
 from hypothesis import HealthCheck, settings
+from swims import TASK
 
 from torchtdhl.errors import warn_once
 
@@ -47,3 +48,11 @@ def small_run(tmp_path_factory):
     return train(
         tmp_path_factory.mktemp("small"), agents=3, sessions=4, probes=[2, 4], tensorboard=True
     )
+
+
+@pytest.fixture(scope="session")
+def pool(tmp_path_factory):
+    """The task of the made-up swims."""
+    path = tmp_path_factory.mktemp("task") / "pool.toml"
+    path.write_text(TASK)
+    return path

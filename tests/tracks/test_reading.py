@@ -11,40 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pynwb import NWBHDF5IO, NWBFile
 from pynwb.behavior import SpatialSeries
+from swims import READING, ROWS, assert_the_path, text
 
 import torchtdhl
 from torchtdhl import InputError
-
-TASK = """goal_radius = 0.1
-[arena]
-shape = "circle"
-size = 2
-[[stages]]
-name = "train"
-sessions = 3
-probes = [3]
-goals = [{ cue = 1, position = [0.5, 0] }]
-"""
-# Due east at 0.25 m/s, in centimetres from a corner.
-ROWS = [[f"{step / 2:.1f}", f"{50 + 12.5 * step:.1f}", "100.0"] for step in range(9)]
-READING = {"unit": "cm", "origin": (100, 100), "quiet": True}
-
-
-@pytest.fixture(scope="module")
-def task(tmp_path_factory):
-    path = tmp_path_factory.mktemp("task") / "pool.toml"
-    path.write_text(TASK)
-    return path
-
-
-def text(rows, delimiter=",", end="\n"):
-    return "".join(delimiter.join(row) + end for row in rows)
-
-
-def assert_the_path(path, task, lost=0, **reading):
-    (row,) = torchtdhl.measure(path, task, **READING | reading).itertuples()
-    found = (row.latency_s, row.duration_s, row.path_length_m, row.lost_share)
-    assert found == pytest.approx((3.6, 4, 1, lost / 9))
 
 
 @given(
@@ -58,7 +28,7 @@ def assert_the_path(path, task, lost=0, **reading):
     mark=st.sampled_from(["-", "", "NaN"]),
     more=st.sets(st.sampled_from(["commas", "metadata", "units", "empty", "quotes"])),
 )
-def test_a_file_as_labs_save_it(task, delimiter, encoding, end, names, lost, mark, more):
+def test_a_file_as_labs_save_it(pool, delimiter, encoding, end, names, lost, mark, more):
     rows = [[row[0], mark, mark] if index in lost else row for index, row in enumerate(ROWS)]
     if "commas" in more and (delimiter != "," or "quotes" in more):
         rows = [[cell.replace(".", ",") for cell in row] for row in rows]
@@ -70,12 +40,12 @@ def test_a_file_as_labs_save_it(task, delimiter, encoding, end, names, lost, mar
         rows[-3:-3] = [[], ["", "", ""]]
     if "quotes" in more:
         rows = [[f'"{cell}"' for cell in row] for row in rows]
-    path = task.with_name("track.txt")
+    path = pool.with_name("track.txt")
     path.write_bytes(text(rows, delimiter, end).encode(encoding))
-    assert_the_path(path, task, len(lost))
+    assert_the_path(path, pool, len(lost))
 
 
-def test_old_ethovision_excel_and_no_header(task, tmp_path):
+def test_old_ethovision_excel_and_no_header(pool, tmp_path):
     old = [["Track file", "a.trk"], ["Samples", "9"], ["Sample no.", "Time", "X", "Y", "ZONES"]]
     old += [[str(index), *row, "west"] for index, row in enumerate(ROWS, 1)]
     (tmp_path / "old.csv").write_text(text(old))
@@ -87,25 +57,25 @@ def test_old_ethovision_excel_and_no_header(task, tmp_path):
     ]
     xt += [list(map(float, row)) for row in ROWS]
     pd.DataFrame(xt).to_excel(tmp_path / "xt.xlsx", header=False, index=False)
-    assert_the_path(tmp_path / "old.csv", task)
-    assert_the_path(tmp_path / "bare.txt", task)
-    assert_the_path(tmp_path / "xt.xlsx", task, unit=None)
+    assert_the_path(tmp_path / "old.csv", pool)
+    assert_the_path(tmp_path / "bare.txt", pool)
+    assert_the_path(tmp_path / "xt.xlsx", pool, unit=None)
 
 
-def test_deeplabcut(task, tmp_path):
+def test_deeplabcut(pool, tmp_path):
     rows = [["scorer", *["net"] * 6], ["bodyparts", *["nose"] * 3, *["back"] * 3]]
     rows += [["coords", *["x", "y", "likelihood"] * 2]]
     rows += [[str(i), "0", "0", "1", row[1], row[2], "0.9"] for i, row in enumerate(ROWS)]
     rows[6][4:] = "999", "999", "0.1"
     (tmp_path / "a.csv").write_text(text(rows))
     needed = {"scale": 0.01, "frame_rate": 2, "body_part": "back"}
-    assert_the_path(tmp_path / "a.csv", task, lost=1, unit=None, flip_y=True, **needed)
+    assert_the_path(tmp_path / "a.csv", pool, lost=1, unit=None, flip_y=True, **needed)
     for name in needed:
         with pytest.raises(InputError, match=f"--{name.replace('_', '-')}"):
-            assert_the_path(tmp_path / "a.csv", task, unit=None, **needed | {name: None})
+            assert_the_path(tmp_path / "a.csv", pool, unit=None, **needed | {name: None})
 
 
-def test_nwb_is_cut_into_its_trials(task, tmp_path):
+def test_nwb_is_cut_into_its_trials(pool, tmp_path):
     file = NWBFile("test", "test", datetime.now(UTC))
     places = np.tile(np.array(ROWS, dtype=float)[:, 1:] - 100, (2, 1))
     file.add_acquisition(
@@ -115,7 +85,7 @@ def test_nwb_is_cut_into_its_trials(task, tmp_path):
     file.add_trial(4.5, 9.0)
     with NWBHDF5IO(tmp_path / "a.nwb", "w") as writer:
         writer.write(file)
-    table = torchtdhl.measure(tmp_path, task, quiet=True)
+    table = torchtdhl.measure(tmp_path, pool, quiet=True)
     assert list(table["trial"]) == [1, 2]
     assert list(table["latency_s"]) == pytest.approx([3.6, 3.6])
 
@@ -141,18 +111,18 @@ CLEAN = text([["time", "x", "y"], *ROWS])
         (CLEAN, {"unit": "inch"}, "unit = 'inch'"),
     ],
 )
-def test_a_doubtful_file_names_the_cause(content, reading, words, task, tmp_path):
+def test_a_doubtful_file_names_the_cause(content, reading, words, pool, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.raises(InputError, match=words):
-        torchtdhl.measure(tmp_path / "a.csv", task, **READING | reading)
+        torchtdhl.measure(tmp_path / "a.csv", pool, **READING | reading)
 
 
-def test_a_folder_with_a_sheet_and_one_bad_file(task, tmp_path, caplog):
+def test_a_folder_with_a_sheet_and_one_bad_file(pool, tmp_path, caplog):
     for name, content in (("t10", CLEAN), ("t2", CLEAN), ("bad", "?"), ("unlisted", CLEAN)):
         (tmp_path / f"{name}.csv").write_text(content)
     sheet, out = tmp_path / "sheet.csv", tmp_path / "out" / "measures.csv"
     sheet.write_text("File;Animal;Session;Notes\nt2.csv;=1+1;1;\nT10;007;3;ok\nbad;x;1;\n")
-    command = ["measure", tmp_path, "--task", task, "--sheet", sheet, "--out", out]
+    command = ["measure", tmp_path, "--task", pool, "--sheet", sheet, "--out", out]
     assert cli(*command, "--unit", "cm", "--origin", 100, 100) == 1
     rows = list(csv.DictReader(out.read_text().splitlines()))
     assert [(row["animal"], row["probe"]) for row in rows] == [("'=1+1", "0"), ("007", "1")]

@@ -62,6 +62,8 @@ class TrialPath:
 def animal_path(track: Track, task: Settings) -> TrialPath:
     """What the sheet does not say is the task's first stage, and that stage's only cue."""
     given = track.labels
+    if track.number_in_file is not None:
+        given = {"trial": track.number_in_file} | given
     stage = stage_named(task, given.get("stage", task.stages[0].name))
     settings, cue = task.in_stage(stage), given.get("cue", stage.cues[0])
     has_place = "goal_x" in given and "goal_y" in given

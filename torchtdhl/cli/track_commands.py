@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Annotated, Any
 
-from tyro.conf import FlagCreatePairsOff, Positional
+from tyro.conf import DisallowNone, FlagCreatePairsOff, Positional
 
 import torchtdhl
 from torchtdhl.cli.flags import flag, given_options, setting_flags
@@ -29,17 +29,32 @@ class _Tracks:
     ] = None
     unit: Annotated[str | None, flag("m, cm or mm (default: the file's own, or m)", "UNIT")] = None
     scale: Annotated[str | None, flag("metres per pixel, in place of a unit", "N")] = None
-    origin: Annotated[tuple[str, str], flag("the arena's centre in the file's numbers", "X Y")] = (
-        "0",
-        "0",
-    )
+    origin: Annotated[
+        tuple[str, str] | None,
+        DisallowNone,
+        flag("the arena's centre in the file's numbers (default: the file's own, or 0 0)", "X Y"),
+    ] = None
     flip_y: Annotated[FlagCreatePairsOff[bool], flag("y runs down, as in a video")] = False
+    columns: Annotated[
+        tuple[str, str, str] | None,
+        DisallowNone,
+        flag("the columns' names, or numbers from 1; TIME is none if rows are frames", "TIME X Y"),
+    ] = None
+    time_unit: Annotated[
+        str | None, flag("s, ms, us, ns, min, h or frames (default: the file's own, or s)", "UNIT")
+    ] = None
     frame_rate: Annotated[str | None, flag("frames per second, for files without times", "N")] = (
         None
     )
-    body_part: Annotated[str | None, flag("DeepLabCut's body part, or NWB's series", "NAME")] = None
+    body_part: Annotated[
+        str | None, flag("which path, if a file has several: part, or animal/part", "NAME")
+    ] = None
     likelihood: Annotated[
-        str | None, flag("DeepLabCut's lowest that counts (default: 0.6)", "N")
+        str | None, flag("the lowest confidence that counts (default: 0.6 for DeepLabCut)", "N")
+    ] = None
+    jump_speed: Annotated[
+        str | None,
+        flag("m/s above which a step is a tracking error; inf keeps all (default: about 2)", "N"),
     ] = None
     quiet: Annotated[FlagCreatePairsOff[bool], flag("print only warnings and errors")] = False
 
@@ -50,7 +65,7 @@ class _Tracks:
     def _report(self, table: Any, out: str) -> int:
         failures = len(table.attrs["failures"])
         if not self.quiet:
-            left_out = f", leaving out {counted(failures, 'file')}" if failures else ""
+            left_out = f", leaving out {counted(failures, 'track')}" if failures else ""
             print(f"Wrote {counted(len(table), 'row')} to {out}{left_out}.")
         return int(bool(failures))
 
@@ -60,9 +75,13 @@ class Measure(_Tracks):
     """Write a row of measures for each trial of animals' tracks and agents' runs."""
 
     out: Table = "measures.csv"
+    figures: Annotated[
+        str | None, flag("a new folder, in which every track is drawn as it was read", "DIR")
+    ] = None
 
     def run(self) -> int:
-        return self._report(self._call(torchtdhl.measure, out=self.out), self.out)
+        table = self._call(torchtdhl.measure, out=self.out, figures=self.figures)
+        return self._report(table, self.out)
 
 
 @dataclass(kw_only=True)

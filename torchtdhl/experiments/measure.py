@@ -1,92 +1,29 @@
 """Measure animals' tracks and agents' runs alike, and compare them."""
 
-import logging
-import os
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from pydantic import TypeAdapter, ValidationError
 
-from torchtdhl.analysis.paths import TrialPath, agent_paths, animal_path
-from torchtdhl.errors import InputError, StorageError
+from torchtdhl.analysis.paths import TrialPath
+from torchtdhl.errors import InputError, warn_once
+from torchtdhl.experiments.gather import (
+    Gathered,
+    Sources,
+    check_not_empty,
+    gather,
+    gather_what_can_be_read,
+)
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.validation import explain, suggestion
+from torchtdhl.storage.disk import is_unused
 from torchtdhl.storage.folders import PathLike, as_folder, new_file
-from torchtdhl.storage.run import Run, load
 from torchtdhl.storage.tables import write_table
-from torchtdhl.tracks.files import find_sources, is_run, read_tracks
-from torchtdhl.tracks.sheet import Sheet
-from torchtdhl.tracks.track import Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-log = logging.getLogger("torchtdhl")
-Sources = PathLike | Run | Iterable[PathLike | Run]
-READING = tuple(Reading.__dataclass_fields__)
-
-
-@dataclass
-class Gathered:
-    paths: list[TrialPath] = field(default_factory=list)
-    failures: dict[str, str] = field(default_factory=dict)
-
-
-def gather(
-    sources: Sources,
-    task: Settings | None,
-    sheet: PathLike | None,
-    quiet: bool,
-    options: dict[str, Any],
-) -> Gathered:
-    reading = _reading(options)
-    listed = [sources] if isinstance(sources, str | os.PathLike | Run) else list(sources)
-    given = [
-        source.path if isinstance(source, Run) else Path(source).expanduser() for source in listed
-    ]
-    labels = None if sheet is None else Sheet(as_folder(sheet, "sheet"))
-    found, gathered = find_sources(given, [labels.path] if labels else []), Gathered()
-    if task is None and not all(map(is_run, found)):
-        raise InputError("Tracks need a task, which gives their arena and goals.")
-    with Progress(len(found), "file", quiet) as progress:
-        for path in found:
-            try:
-                if is_run(path):
-                    gathered.paths += list(agent_paths(load(path)))
-                elif task is not None:
-                    tracks = read_tracks(path, reading, task.arena, labels)
-                    gathered.paths += [animal_path(track, task) for track in tracks]
-            except (InputError, StorageError) as error:
-                gathered.failures[str(path)] = str(error)
-            progress.advance()
-    messages = [f"{path} is left out: {error}" for path, error in gathered.failures.items()]
-    # If nothing could be read, the first message is the error, and not a warning.
-    warnings = messages if gathered.paths else messages[1:]
-    for message in warnings:
-        log.warning("%s", message)
-    if not gathered.paths:
-        raise InputError(
-            next(iter(messages), "There is no finished trial.").replace(" is left out", "", 1)
-        )
-    return gathered
-
-
-def _reading(options: dict[str, Any]) -> Reading:
-    if unknown := options.keys() - set(READING):
-        name = min(unknown)
-        raise InputError(f"{name} is no option for reading tracks. {suggestion(name, READING)}")
-    given = {name: value for name, value in options.items() if value is not None}
-    if {"unit", "scale"} <= given.keys():
-        raise InputError("Give either unit or scale, not both.")
-    try:
-        return TypeAdapter(Reading).validate_python(given)
-    except ValidationError as error:
-        raise InputError(explain(error.errors()[0])) from None
 
 
 def _task(task: PathLike | None) -> Settings | None:
@@ -108,21 +45,56 @@ def measure(
     *,
     sheet: PathLike | None = None,
     out: PathLike | None = None,
+    figures: PathLike | None = None,
     quiet: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
     """A row of measures for each trial in track files, folders of them, and runs.
 
-    `task` gives the tracks' arena and goals, and `sheet` their animals and sessions. `reading` is
-    any of `unit`, `scale`, `origin`, `flip_y`, `frame_rate`, `body_part` and `likelihood`. A file
-    that cannot be used is logged and left out, with the reason in the table's `attrs["failures"]`.
-    `out` is a new .csv or .parquet file.
+    A file or trial that cannot be used is logged and left out, with the reason in the table's
+    `attrs["failures"]`.
+
+    Args:
+        sources: Track files, folders of them, run folders or runs.
+        task: The task that gives the tracks' arena and goals. A run brings its own.
+        sheet: A table that says which animal, session and trial each file is.
+        out: A new .csv or .parquet file for the table.
+        figures: A new or empty folder, in which every track is drawn as it was read.
+        quiet: Print only warnings.
+        **reading: What a file does not say of itself: `unit`, `scale`, `origin`, `flip_y`,
+            `columns`, `time_unit`, `frame_rate`, `body_part`, `likelihood` and `jump_speed`.
     """
     file = None if out is None else new_file(out, ".csv", ".parquet")
-    table = table_of(gather(sources, _task(task), sheet, quiet, reading))
-    if file is not None:
+    folder = None if figures is None else as_folder(figures, "figures")
+    if folder is not None and (folder == file or not is_unused(folder)):
+        raise InputError(f"figures = {str(figures)!r} is in use: give a new or empty folder.")
+    settings = _task(task)
+    gathered = gather_what_can_be_read(sources, settings, sheet, quiet, reading)
+    table = table_of(gathered) if gathered.paths else None
+    if table is not None and file is not None:
         write_table(file, table)
+    is_drawn = folder is not None and _draw_tracks(gathered, settings, folder, quiet)
+    check_not_empty(gathered, f" See the figures in {figures}." if is_drawn else "")
+    assert table is not None
     return table
+
+
+def _draw_tracks(gathered: Gathered, task: Settings | None, folder: Path, quiet: bool) -> bool:
+    """Whether there was anything to draw. Tracks that lie outside the arena come first."""
+    from torchtdhl.plots.contact_sheets import PER_SHEET, contact_sheets
+    from torchtdhl.plots.style import save
+
+    paths = [path for path in gathered.paths if path.track is not None]
+    if task is not None:
+        paths[:0] = [TrialPath({"left_out": True}, task, (), track) for track in gathered.outside]
+    sheets = math.ceil(len(paths) / PER_SHEET)
+    with Progress(sheets, "sheet", quiet) as progress:
+        for number, figure in enumerate(contact_sheets(paths), start=1):
+            save(figure, folder, f"tracks-{number:0{len(str(sheets))}}", ["png"])
+            progress.advance()
+    if not paths and gathered.paths:
+        warn_once("No track is drawn, as no path is stored. Give a stage probes, or record.")
+    return bool(paths)
 
 
 def compare(

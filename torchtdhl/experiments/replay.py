@@ -15,7 +15,7 @@ from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.measure import READING, Sources, gather
+from torchtdhl.experiments.gather import Sources, gather
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.check import check_parts
 from torchtdhl.models.identity import split_parts
@@ -30,6 +30,7 @@ from torchtdhl.settings.schema import CRITIC, Settings
 from torchtdhl.storage.folders import PathLike, new_file
 from torchtdhl.storage.tables import write_table
 from torchtdhl.torch_state import standard_arithmetic
+from torchtdhl.tracks.reading import READING
 from torchtdhl.world.protocol import Target, Trial
 from torchtdhl.world.reward import reward_course
 
@@ -87,7 +88,9 @@ def _replay_animal(
     settings: Settings, parts: Parts, agent: int, paths: list[TrialPath]
 ) -> Iterator[pd.DataFrame]:
     def place(path: TrialPath) -> tuple[int, ...]:
-        counts = (path.labels.get(name, 0) for name in ("session", "trial"))
+        # Trials that only a file numbers keep the order of the files.
+        assert path.track is not None
+        counts = (path.track.labels.get(name, 0) for name in ("session", "trial"))
         return (settings.stages.index(path.stage), *counts)
 
     paths = sorted(paths, key=place)

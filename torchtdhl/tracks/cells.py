@@ -4,8 +4,10 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,52 +18,75 @@ from torchtdhl.settings.files import decode
 MAX_BYTES = 100_000_000
 Rows = list[list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_LINES_SEARCHED = 300
-LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?"}
+# A header, and what a file states above it, must lie within this many lines.
+LINES_SEARCHED = 1000
+LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?", "inf", "infinity"}
+_NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_NOT_TEXT = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
 
 
-def read_cells(
+class Page(NamedTuple):
+    """A text file, or one sheet of a workbook. A sheet has no `lines`."""
+
+    rows: Rows
+    lines: Sequence[str] = ()
+
+
+def read_pages(
     path: Path, is_header: Callable[[list[str]], object], keeps_text: bool = False
-) -> list[Rows]:
-    """Each sheet's rows that are not empty. A text's delimiter is the one that shows a header."""
+) -> list[Page]:
+    """Those that hold anything. A text's delimiter is the one that shows a header."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"it is over the limit of {MAX_BYTES / 1e6:g} MB.")
     raw = path.read_bytes()
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        return _workbook(raw)
-    text = decode(raw)
+        return [page for page in _workbook(raw) if page.rows]
+    text = decode(raw).rstrip("\x1a\0")
+    if _is_binary(text[:2000]):
+        raise InputError("it is a binary file, and not a table. Export the track as CSV or text.")
     if "\ufffd" in text and b"\0" not in raw[:200]:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode("cp1252", errors="replace").rstrip("\x1a\0")
         if keeps_text:
             warn_once(f"{path} is not UTF-8, and is read as Latin-1. Check the names in it.")
-    lines = re.split(r"\r+\n|\r|\n", text.rstrip("\x1a\0"))
+    lines = re.split(r"\r+\n|\r|\n", text)
     last = next((line.strip() for line in reversed(lines) if re.search(r"\d", line)), "")
     likely = sorted(_DELIMITERS, key=lambda delimiter: delimiter not in last)
     showing = (
         delimiter
         for delimiter in likely
-        if any(map(is_header, _split(lines[:_LINES_SEARCHED], delimiter)))
+        if any(map(is_header, _split(lines[:LINES_SEARCHED], delimiter)))
     )
-    return [list(_split(lines, next(showing, likely[0])))]
+    rows = _without_empty_end(list(_split(lines, next(showing, likely[0]))))
+    return [Page(rows, lines)] if rows else []
+
+
+def _is_binary(text: str) -> bool:
+    """Bytes that happen to decode as UTF-16 give hardly any digits or Latin letters."""
+    ascii_characters = len(text.encode("ascii", errors="ignore"))
+    return len(_NOT_TEXT.findall(text)) > len(text) / 100 or ascii_characters < len(text) / 50
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    """Blank lines are left out. A row of empty cells stays, as it may be a lost frame."""
     if delimiter == " ":
         lines = [line.strip() for line in lines]
     lines = [f"{line}\n" for line in lines]
     try:
-        yield from _filled(
-            csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-        )
+        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"):
+            cells = list(map(str.strip, row))
+            if len(cells) > 1 or any(cells):
+                yield cells
     except csv.Error as error:
         raise InputError(f"it is not a table of text ({error}).") from None
 
 
-def _filled(rows: Iterable[list[str]]) -> Iterator[list[str]]:
-    return (cells for row in rows if any(cells := list(map(str.strip, row))))
+def _without_empty_end(rows: Rows) -> Rows:
+    while rows and not any(rows[-1]):
+        rows.pop()
+    return rows
 
 
-def _workbook(raw: bytes) -> list[Rows]:
+def _workbook(raw: bytes) -> list[Page]:
     try:
         if raw.startswith(b"PK"):
             unpacked = sum(
@@ -76,17 +101,31 @@ def _workbook(raw: bytes) -> list[Rows]:
         raise
     except Exception as error:
         raise InputError(f"it is not a workbook that can be read ({error}).") from None
-    return [list(_filled(sheet.fillna("").to_numpy().tolist())) for sheet in sheets.values()]
+    pages = []
+    for sheet in sheets.values():
+        rows = [list(map(str.strip, row)) for row in sheet.fillna("").to_numpy().tolist()]
+        pages.append(Page(_without_empty_end(rows)))
+    return pages
 
 
 def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", cell))
+    return bool(_NUMBER.fullmatch(cell))
 
 
-def numbers(rows: Sequence[list[str]], column: int, name: str) -> np.ndarray:
+def column_cells(rows: Rows, column: int) -> list[str]:
+    return [row[column] if column < len(row) else "" for row in rows]
+
+
+def numbers(cells: list[str], name: str) -> np.ndarray:
     """NaN where a sample is lost. Anything else that is no number is an error."""
-    cells = [row[column] if column < len(row) else "" for row in rows]
-    if "," in (joined := "".join(cells)):
+    joined = "".join(cells)
+    # The usual column has only plain numbers. Python alone would also take "1_000".
+    if "_" not in joined:
+        with suppress(ValueError):
+            values = np.array(cells, dtype=float)
+            if np.isfinite(values).all():
+                return values
+    if "," in joined:
         if "." in joined:
             example = next(cell for cell in cells if "," in cell)
             raise InputError(

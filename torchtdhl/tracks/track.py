@@ -1,43 +1,34 @@
 """A path through the arena, and how a file's numbers become one."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pydantic
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
 from torchtdhl.settings.task import Arena
-from torchtdhl.settings.values import STRICT_KEYS, Point, Positive, Share, any_spelling
+from torchtdhl.text import counted
+from torchtdhl.tracks.lost import find_jumps, find_placeholders, missing_rows
+from torchtdhl.tracks.reading import NO_LIMIT, FileReport, Reading, Samples
+from torchtdhl.tracks.units import METRES
 
-Unit = Literal["m", "cm", "mm"]
-METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 # A path is refused if a tenth of it is further outside than this share of the arena's size.
 _FAR_OUTSIDE = 0.15
-LONGEST_S = 100_000
+_LONGEST_S = 100_000
+_MOST_REPEATED_TIMES = 0.05
 
 
-@pydantic.dataclasses.dataclass(frozen=True, config=STRICT_KEYS)
-class Reading:
-    """What a file does not say of itself. docs/animals.md has the meanings."""
+class Repairs(NamedTuple):
+    """What was done about a tracker's errors."""
 
-    unit: Annotated[Unit, any_spelling(Unit)] | None = None
-    scale: Positive | None = None
-    origin: Point = (0.0, 0.0)
-    flip_y: bool = False
-    frame_rate: Positive | None = None
-    body_part: str | None = None
-    likelihood: Share = 0.6
-
-
-class Samples(NamedTuple):
-    """As a file has them, with NaN where lost. `unit` is in metres, if the file states it."""
-
-    time: np.ndarray
-    position: np.ndarray
-    unit: float | None = None
-    trial: int | None = None
+    # For each step of the path, whether it is part of a straight line across lost samples.
+    is_bridged: np.ndarray
+    # The places that the tracker jumped to, which count as lost.
+    jumped_to: np.ndarray
+    placeholders: int
+    # Jumps with a sound track on both sides, which stay in the path.
+    jumps_kept: int
 
 
 @dataclass(frozen=True)
@@ -49,36 +40,135 @@ class Track:
     position: np.ndarray
     lost_share: float = 0.0
     labels: dict[str, Any] = field(default_factory=dict)
+    # Its place among the trials of its file, from 1, if the file has several.
+    number_in_file: int | None = None
+    repairs: Repairs | None = None
+
+    @property
+    def name(self) -> str:
+        return trial_name(self.source, self.number_in_file)
 
 
-def as_track(source: str, samples: Samples, reading: Reading, arena: Arena) -> Track:
+class OutsideArena(InputError):
+    """It carries the track, as a picture of that shows best what is wrong."""
+
+    def __init__(self, message: str, track: Track) -> None:
+        super().__init__(message)
+        self.track = track
+
+
+def trial_name(source: str, number_in_file: int | None) -> str:
+    return source if number_in_file is None else f"{source}, trial {number_in_file}"
+
+
+def as_track(
+    source: str, samples: Samples, reading: Reading, arena: Arena, report: FileReport
+) -> Track:
     """Lost samples are bridged by a straight line. Those at either end take the nearest place."""
-    time, found = samples.time, np.isfinite(samples.position).all(axis=1)
-    if found.sum() < 2:
-        raise InputError("it has fewer than two samples with a position.")
-    if np.isnan(time).any():
-        raise InputError(f"its sample {np.isnan(time).argmax() + 1} has no time.")
-    if (backward := np.flatnonzero(~(np.diff(time) > 0))).size:
-        before, after = time[backward[0] : backward[0] + 2]
-        raise InputError(
-            f"its times should rise, but {after:g} follows {before:g}. A file holds one trial."
-        )
-    if time[-1] - time[0] > LONGEST_S or np.median(np.diff(time)) > 10:
-        raise InputError(f"its times run from {time[0]:g} to {time[-1]:g}. They should be seconds.")
-    given = reading.scale or (reading.unit and METRES[reading.unit])
-    if given and samples.unit and not np.isclose(given, samples.unit):
-        raise InputError(f"it gives positions in units of {samples.unit:g} m, not of {given:g} m.")
-    raw = np.column_stack(
-        [np.interp(time, time[found], axis[found]) for axis in samples.position.T]
+    _check_two_positions(np.isfinite(samples.position).all(axis=1))
+    time, raw = _in_rising_order(samples.time, samples.position, report)
+    origin = reading.origin or samples.origin or (0.0, 0.0)
+    if reading.origin is None and samples.origin is not None:
+        report.notes.append(f"the arena's centre is at the stated {origin[0]:g}, {origin[1]:g}.")
+    position = (raw - origin) * _metres_per_unit(samples.unit, reading, report)
+    if reading.flip_y:
+        position[:, 1] *= -1
+
+    found = np.flatnonzero(np.isfinite(raw).all(axis=1))
+    _check_two_positions(np.ones(len(found)))
+    placeholders, jumped_to, jumps_kept = 0, np.empty((0, 2)), 0
+    if reading.jump_speed != NO_LIMIT:
+        is_placeholder = find_placeholders(time[found], raw[found], position[found], arena)
+        _check_two_positions(~is_placeholder)
+        placeholders, found = int(is_placeholder.sum()), found[~is_placeholder]
+        is_jump, jumps_kept = find_jumps(time[found], position[found], arena, reading.jump_speed)
+        # In a wrong unit, every step is a jump. The whole path then shows the mistake.
+        if is_jump.any() and not _is_far_outside(arena, position[found], share=0.75):
+            _check_two_positions(~is_jump)
+            jumped_to, found = position[found[is_jump]], found[~is_jump]
+
+    is_lost, absent = np.ones(len(time), bool), missing_rows(time, samples.frame_seconds)
+    is_lost[found] = False
+    track = Track(
+        source,
+        time,
+        np.column_stack([np.interp(time, time[found], axis) for axis in position[found].T]),
+        lost_share=float(1 - len(found) / (len(time) + absent.sum())),
+        labels=samples.labels,
+        repairs=Repairs(
+            is_lost[:-1] | is_lost[1:] | (absent > 0), jumped_to, placeholders, jumps_kept
+        ),
     )
-    position = (raw - reading.origin) * (given or samples.unit or 1.0)
-    position[:, 1] *= -1 if reading.flip_y else 1
-    if np.quantile(distance_outside(arena, position), 0.9) > _FAR_OUTSIDE * arena.size:
-        (west, south), (east, north) = raw.min(axis=0), raw.max(axis=0)
-        raise InputError(
+    if _is_far_outside(arena, track.position, share=0.1):
+        (west, south), (east, north) = raw[found].min(axis=0), raw[found].max(axis=0)
+        raise OutsideArena(
             f"its path is far outside the arena, which is {arena.size:g} m across. It has x from "
             f"{west:g} to {east:g} and y from {south:g} to {north:g}. Check the unit (--unit or "
-            "--scale) and the arena's centre in the file's own numbers (--origin X Y)."
+            "--scale) and the arena's centre in the file's own numbers (--origin X Y).",
+            track,
         )
-    labels = {} if samples.trial is None else {"trial": samples.trial}
-    return Track(source, time, position, float(1 - found.mean()), labels)
+    return track
+
+
+def _check_two_positions(has_position: np.ndarray) -> None:
+    if has_position.sum() < 2:
+        raise InputError("it has fewer than two samples with a position.")
+
+
+def _is_far_outside(arena: Arena, position: np.ndarray, share: float) -> bool:
+    """Whether at least `share` of the samples are."""
+    distance, limit = distance_outside(arena, position), _FAR_OUTSIDE * arena.size
+    return bool(distance.max() > limit and np.quantile(distance, 1 - share) > limit)
+
+
+def _in_rising_order(
+    time: np.ndarray, position: np.ndarray, report: FileReport
+) -> tuple[np.ndarray, np.ndarray]:
+    """A tracker may write a second row for an event. Of two rows with one time, the last stays."""
+    if np.isnan(time).any():
+        raise InputError(f"its sample {np.isnan(time).argmax() + 1} has no time.")
+    steps = np.diff(time)
+    if (steps < 0).any():
+        before, after = time[(steps < 0).argmax() :][:2]
+        raise InputError(
+            f"its times should rise, but {after:g} follows {before:g}. If it holds several "
+            "trials, give it a column named trial."
+        )
+    if time[-1] - time[0] > _LONGEST_S:
+        raise InputError(
+            f"it lasts from {time[0]:g} s to {time[-1]:g} s. If its times are in another unit, "
+            "give --time-unit."
+        )
+    is_repeated = steps == 0
+    if not is_repeated.any():
+        return time, position
+    moves = np.nan_to_num(np.diff(position, axis=0)).any(axis=1)
+    if np.count_nonzero(is_repeated & moves) > _MOST_REPEATED_TIMES * len(time):
+        raise InputError(
+            f"its times should rise, but {time[is_repeated.argmax()]:g} is repeated, as are "
+            "others. If they are rounded, give --frame-rate."
+        )
+    report.warnings.append(
+        f"{counted(int(is_repeated.sum()), 'row')} with the next row's time "
+        f"{'is' if is_repeated.sum() == 1 else 'are'} left out."
+    )
+    is_kept = np.r_[~is_repeated, True]
+    return time[is_kept], position[is_kept]
+
+
+def _metres_per_unit(stated: float | None, reading: Reading, report: FileReport) -> float:
+    if reading.scale is not None:
+        if stated is not None and not np.isclose(stated, reading.scale, rtol=1e-3):
+            report.warnings.append(
+                f"positions are read in units of {reading.scale:g} m, not the stated {stated:g} m."
+            )
+        return reading.scale
+    if reading.unit is None:
+        return stated or 1.0
+    given = METRES[reading.unit]
+    if stated is not None and not np.isclose(given, stated):
+        raise InputError(
+            f"it gives positions in units of {stated:g} m, not of {given:g} m. If the file is "
+            "wrong, give --scale."
+        )
+    return given
