@@ -30,13 +30,9 @@ def contact_sheets(paths: Sequence[TrialPath]) -> Iterator[Figure]:
             _draw_track(axes, path)
         for unused in panels[len(shown) :]:
             unused.remove()
-        in_arena = [
-            (axes, path)
-            for axes, path in zip(panels, shown, strict=False)
-            if not path.labels.get("left_out")
-        ]
-        if in_arena and len({path.settings.arena.size for _, path in in_arena}) == 1:
-            label_corner([axes for axes, _ in in_arena], in_arena[0][1].settings)
+        has_one_scale = len({path.settings.arena.size for path in shown}) == 1
+        if has_one_scale and not any(path.labels.get("left_out") for path in shown):
+            label_corner(panels[: len(shown)], shown[0].settings)
         _add_legend(figure)
         yield figure
 

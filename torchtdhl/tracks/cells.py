@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 LINES_SEARCHED = 1000
 LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?", "inf", "infinity"}
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_PLAIN_DIGITS = re.compile(r"[-.0-9]*")
 _NOT_TEXT = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -119,12 +121,10 @@ def column_cells(rows: Rows, column: int) -> list[str]:
 def numbers(cells: list[str], name: str) -> np.ndarray:
     """NaN where a sample is lost. Anything else that is no number is an error."""
     joined = "".join(cells)
-    # The usual column has only plain numbers. Python alone would also take "1_000".
-    if "_" not in joined:
+    if _PLAIN_DIGITS.fullmatch(joined):
+        # This is the usual column, and the quick way to read it.
         with suppress(ValueError):
-            values = np.array(cells, dtype=float)
-            if np.isfinite(values).all():
-                return values
+            return np.array([math.nan if cell in ("", "-") else float(cell) for cell in cells])
     if "," in joined:
         if "." in joined:
             example = next(cell for cell in cells if "," in cell)

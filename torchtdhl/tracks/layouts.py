@@ -14,6 +14,7 @@ from torchtdhl.tracks.columns import TrackedPoint, find_points, listed, named_co
 from torchtdhl.tracks.reading import FileReport, Reading
 
 HOW_TO_NAME_COLUMNS = "Name them with --columns TIME X Y, and the unit of time with --time-unit."
+_LINES_ABOVE_DEEPLABCUT = 30
 _STATED_RATE = re.compile(
     r"(?:frame[ _]?rate|\bfps|frames per second|sampl(?:e|ing)[ _]rate)[^\w\n]*"
     r"(?:(?:fps|hz)[^\w\n]*)?(\d+(?:[.,]\d+)?)",
@@ -64,7 +65,7 @@ def _topscan(page: Page, _: Reading) -> Table | None:
 
 def _deeplabcut(page: Page, _: Reading) -> Table | None:
     """Rows of names: the animal if there are several, the body part, and the coordinate."""
-    headers = {row[0].lower(): row for row in page.rows[:LINES_SEARCHED] if not is_number(row[0])}
+    headers = {row[0].lower(): row for row in page.rows[:_LINES_ABOVE_DEEPLABCUT]}
     if "coords" not in headers or "bodyparts" not in headers:
         return None
     naming = [headers[name][1:] for name in ("individuals", "bodyparts") if name in headers]
@@ -85,13 +86,15 @@ def _deeplabcut(page: Page, _: Reading) -> Table | None:
 
 def _row_of_names(page: Page, reading: Reading) -> Table | None:
     """Most trackers: any metadata, a row of names, and the samples."""
-    rows = page.rows[:LINES_SEARCHED]
-    # Metadata may have an x and a y too, so the row that samples follow is the header.
-    headers = [index for index, row in enumerate(rows) if _is_header(reading, row)]
-    if not headers:
+    rows, first = page.rows[:LINES_SEARCHED], None
+    for index, row in enumerate(rows):
+        if _is_header(reading, row):
+            first = index
+            # Metadata may have an x and a y too, so the header is the row that samples follow.
+            if _is_above_samples(page.rows, index):
+                break
+    if first is None:
         return None
-    with_samples = [index for index in headers if _is_above_samples(page.rows, index)]
-    first = with_samples[0] if with_samples else headers[-1]
     above = [" ".join(row) for row in rows[:first]]
     return Table(rows[first], page.rows[first + 1 :], _stated_rate(above))
 

@@ -7,7 +7,6 @@ from torchtdhl.settings.task import Arena
 from torchtdhl.tracks.reading import FileReport, Reading
 
 USUAL_LIKELIHOOD = 0.6
-PLACEHOLDERS = (0.0, -1.0)
 # By default a step is a jump if it is faster than both this and a multiple of the usual speed.
 JUMP_M_PER_S, JUMP_OVER_USUAL_SPEED = 2.0, 6.0
 # At a high frame rate, jitter is fast too. A jump is longer than this share of the arena's size.
@@ -36,7 +35,7 @@ def find_placeholders(
     time: np.ndarray, raw: np.ndarray, position: np.ndarray, arena: Arena
 ) -> np.ndarray:
     """Samples at 0,0 or −1,−1 in the file, unless the path passes there at its ordinary pace."""
-    is_suspect = (raw[:, 0] == raw[:, 1]) & np.isin(raw[:, 0], PLACEHOLDERS)
+    is_suspect = (raw[:, 0] == raw[:, 1]) & ((raw[:, 0] == 0) | (raw[:, 0] == -1))
     if not is_suspect.any():
         return is_suspect
     speed = _lengths(position) / np.diff(time)
@@ -106,6 +105,8 @@ def missing_rows(time: np.ndarray, frame_seconds: float | None) -> np.ndarray:
     intervals = np.diff(time)
     if frame_seconds is not None:
         return np.round(intervals / frame_seconds) - 1
+    if intervals.max() <= 2.5 * intervals.min():
+        return np.zeros(len(intervals))
     usual = np.median(intervals)
     missing = np.where(intervals > 2.5 * usual, np.round(intervals / usual) - 1, 0)
     # Times do not show for sure that a row is absent. A few gaps may be just an uneven clock.

@@ -70,9 +70,9 @@ def as_track(
     origin = reading.origin or samples.origin or (0.0, 0.0)
     if reading.origin is None and samples.origin is not None:
         report.notes.append(f"the arena's centre is at the stated {origin[0]:g}, {origin[1]:g}.")
-    position = (raw - origin) * _metres_per_unit(samples.unit, reading, report)
-    if reading.flip_y:
-        position[:, 1] *= -1
+    metres = _metres_per_unit(samples.unit, reading, report)
+    scale = (metres, -metres if reading.flip_y else metres)
+    position = (raw - origin) * scale
 
     found = np.flatnonzero(np.isfinite(raw).all(axis=1))
     _check_two_positions(np.ones(len(found)))
@@ -89,10 +89,11 @@ def as_track(
 
     is_lost, absent = np.ones(len(time), bool), missing_rows(time, samples.frame_seconds)
     is_lost[found] = False
+    bridged = np.column_stack([np.interp(time, time[found], axis) for axis in raw[found].T])
     track = Track(
         source,
         time,
-        np.column_stack([np.interp(time, time[found], axis) for axis in position[found].T]),
+        (bridged - origin) * scale,
         lost_share=float(1 - len(found) / (len(time) + absent.sum())),
         labels=samples.labels,
         repairs=Repairs(
