@@ -14,7 +14,7 @@ ORDER = [
     *BASE,
     *("settings", "population", "circuit", "assembly", "models", "world", "options", "edits"),
     *("records", "engines", "storage", "tracks", "analysis"),
-    *("plots", "monitor", "scheduling", "experiments", "paper", "cli"),
+    *("plots", "monitor", "scheduling", "fitting", "experiments", "paper", "cli"),
 ]
 # Each adapter at the edge may import up to one part, and is imported only by those listed.
 EDGE = {

@@ -16,6 +16,7 @@ from torchtdhl.errors import InputError, Interrupted, StorageError
 if TYPE_CHECKING:
     from torchtdhl.experiments.doctor import doctor
     from torchtdhl.experiments.export import export
+    from torchtdhl.experiments.fit import Fit, fit
     from torchtdhl.experiments.measure import compare, measure
     from torchtdhl.experiments.replay import replay
     from torchtdhl.experiments.resume import resume
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
 _HOMES = {
     "BuildContext": "population",
+    "Fit": "experiments.fit",
+    "fit": "experiments.fit",
     "Model": "models.model",
     "PopulationModule": "population",
     "Run": "storage.run",
@@ -45,6 +48,7 @@ _HOMES = {
 
 __all__ = [
     "BuildContext",
+    "Fit",
     "InputError",
     "Interrupted",
     "Model",
@@ -56,6 +60,7 @@ __all__ = [
     "compare",
     "doctor",
     "export",
+    "fit",
     "load",
     "measure",
     "replay",

@@ -11,6 +11,7 @@ from torchtdhl.settings.values import Point
 
 QUADRANTS = ("target", "left", "opposite", "right")
 _IN_QUADRANTS = tuple(f"quadrant_{name}_s" for name in QUADRANTS)
+_OF_ARRIVAL = ("reached", "latency_s", "crossings", "path_efficiency")
 MEASURES = (
     *("reached", "latency_s", "duration_s", "path_length_m", "speed_m_per_s", "path_efficiency"),
     *_IN_QUADRANTS,
@@ -75,42 +76,32 @@ def measure_path(
     is not `wanted` may be left empty.
     """
     time, size = time - time[0], settings.arena.size
-    covered = np.concatenate([[0], _lengths(np.diff(position, axis=0)).cumsum()])
+    moves = position[1:] - position[:-1]
+    covered = np.zeros(len(time))
+    _lengths(moves).cumsum(out=covered[1:])
     measures = dict.fromkeys(MEASURES, math.nan) | {
         "duration_s": time[-1],
         "path_length_m": covered[-1],
         "speed_m_per_s": covered[-1] / time[-1],
     }
-    places, seconds = _in_pieces(time, position)
+    x, y, seconds = _in_pieces(time, position, moves)
     if "near_wall_s" in wanted:
-        measures["near_wall_s"] = seconds[
-            is_near_edge(settings.arena, places, WALL_BAND * size)
-        ].sum()
+        is_near = is_near_edge(settings.arena, x, y, WALL_BAND * size)
+        measures["near_wall_s"] = (is_near @ seconds).sum()
     if not goals:
         return measures
-    entered = [entries(settings, time, position, goal, between) for goal in goals]
-    first_entries = [entry_times[0] if len(entry_times) else math.inf for entry_times in entered]
-    first = first_entries.index(min(first_entries))
-    goal, times = np.array(goals[first]), entered[first]
-    arrival = times[0] if len(times) else time[-1]
-    has_reached = len(times) > 0 or (
-        not probe and stops_short(settings, position[-1], goals[first])
-    )
-    measures |= {
-        "reached": float(has_reached),
-        "latency_s": arrival if len(times) or not probe else math.nan,
-        "crossings": len(times),
-    }
+    goal = np.array(goals[0])
+    if len(goals) > 1 or any(name in wanted for name in _OF_ARRIVAL):
+        goal, of_arrival = _arrival(settings, time, position, covered, goals, probe, between)
+        measures |= of_arrival
     if "mean_distance_m" in wanted:
-        measures["mean_distance_m"] = seconds @ _lengths(places - goal) / time[-1]
-    if "path_efficiency" in wanted and (travelled := np.interp(arrival, time, covered)) > 0:
-        end = np.array([np.interp(arrival, time, axis) for axis in position.T])
-        gained = math.dist(position[0], goal) - math.dist(end, goal)
-        measures["path_efficiency"] = max(gained, 0) / travelled
+        distances = np.sqrt((x - goal[0]) ** 2 + (y - goal[1]) ** 2)
+        measures["mean_distance_m"] = (distances @ seconds).sum() / time[-1]
     if any(name in wanted for name in _IN_QUADRANTS) and goal.any():
-        turn = np.arctan2(places[:, 1], places[:, 0]) - math.atan2(goal[1], goal[0])
+        turn = np.arctan2(y, x) - math.atan2(goal[1], goal[0])
         quadrant = np.floor(turn / (math.pi / 2) + 0.5).astype(int) % 4
-        measures |= dict(zip(_IN_QUADRANTS, np.bincount(quadrant, seconds, 4), strict=True))
+        spent = np.bincount(quadrant.ravel(), np.tile(seconds, len(x)), 4)
+        measures |= dict(zip(_IN_QUADRANTS, spent, strict=True))
     if "heading_error_deg" in wanted and covered[-1] >= FIRST_STRETCH * size:
         stretch_end = [np.interp(FIRST_STRETCH * size, covered, axis) for axis in position.T]
         heading = stretch_end - position[0]
@@ -119,11 +110,40 @@ def measure_path(
     return measures
 
 
-def _in_pieces(time: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle of each piece of each line, and the seconds that the piece takes."""
+def _arrival(
+    settings: Settings,
+    time: np.ndarray,
+    position: np.ndarray,
+    covered: np.ndarray,
+    goals: Sequence[Point],
+    probe: bool,
+    between: bool,
+) -> tuple[np.ndarray, dict[str, float]]:
+    """The goal that the measures refer to, and the measures of arriving there."""
+    entered = [entries(settings, time, position, goal, between) for goal in goals]
+    first_entries = [entry_times[0] if len(entry_times) else math.inf for entry_times in entered]
+    first = first_entries.index(min(first_entries))
+    goal, times = goals[first], entered[first]
+    arrival = times[0] if len(times) else time[-1]
+    has_reached = len(times) > 0 or (not probe and stops_short(settings, position[-1], goal))
+    measures = {
+        "reached": float(has_reached),
+        "latency_s": arrival if len(times) or not probe else math.nan,
+        "crossings": len(times),
+    }
+    if (travelled := np.interp(arrival, time, covered)) > 0:
+        end = np.array([np.interp(arrival, time, axis) for axis in position.T])
+        gained = math.dist(position[0], goal) - math.dist(end, goal)
+        measures["path_efficiency"] = max(gained, 0) / travelled
+    return np.array(goal), measures
+
+
+def _in_pieces(
+    time: np.ndarray, position: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """x and y in the middle of each piece, as [pieces, lines], and each line's seconds a piece."""
     pieces = max(1, min(_PIECES, _MOST_PIECES // len(time)))
-    shares = ((np.arange(pieces) + 0.5) / pieces)[:, None]
-    # With all x together, and all y, the work on them is several times faster.
-    axes = np.ascontiguousarray(position.T)[:, None, :]
-    places = axes[..., :-1] + shares * np.diff(axes)
-    return places.reshape(2, -1).T, np.tile(np.diff(time) / pieces, pieces)
+    # Each row takes a line's start and a share of its move. A fit spends much of its time here.
+    weights = np.array([(1, (piece + 0.5) / pieces) for piece in range(pieces)])
+    x, y = (weights @ np.array([position[:-1, axis], moves[:, axis]]) for axis in (0, 1))
+    return x, y, (time[1:] - time[:-1]) / pieces

@@ -1,8 +1,8 @@
 """Animals' and agents' trials in one form: a path, its task's goals, and who it was."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,18 +36,27 @@ class TrialPath:
         return stage_named(self.settings, self.labels["stage"])
 
     def row(self) -> dict[str, Any]:
-        measures, track = dict.fromkeys((*MEASURES, "lost_share"), math.nan), self.track
-        if track is not None:
-            goals, between = [goal.position for goal in self.goals], self.known is None
-            measures = measure_path(
+        lost_share = math.nan if self.track is None else self.track.lost_share
+        labels = {name: self.labels.get(name) for name in LABELS}
+        return labels | self.measures() | {"lost_share": lost_share}
+
+    def measures(self, wanted: Collection[str] = MEASURES) -> dict[str, float]:
+        """A measure that is not `wanted` may be left empty."""
+        known = self.known or {}
+        if self.track is None:
+            return dict.fromkeys(MEASURES, math.nan) | known
+        return (
+            measure_path(
                 self.settings,
-                track.time,
-                track.position,
-                goals,
+                self.track.time,
+                self.track.position,
+                [goal.position for goal in self.goals],
                 bool(self.labels["probe"]),
-                between or self.settings.whole_move,
-            ) | {"lost_share": track.lost_share}
-        return {name: self.labels.get(name) for name in LABELS} | measures | (self.known or {})
+                between=self.known is None or self.settings.whole_move,
+                wanted={name for name in wanted if name not in known},
+            )
+            | known
+        )
 
     def arrival(self, between: bool = True) -> tuple[float, Target] | None:
         """When the animal first enters a goal, on the track's clock, and which."""
@@ -81,31 +90,41 @@ def animal_path(track: Track, task: Settings) -> TrialPath:
 
 
 def agent_paths(run: Run) -> Iterator[TrialPath]:
-    """Every trial. A path ends on arrival, and leaves out being carried there by a guide."""
+    """Every trial of a stored run."""
     in_stage = {stage.name: run.settings.in_stage(stage) for stage in run.settings.stages}
     for agent, trials in run.trials.groupby("agent"):
         stored = {trial.Index: steps for trial, steps in stored_trials(run, agent=agent)}
         for trial in trials.itertuples():
             labels = {name: getattr(trial, name) for name in LABELS[3:]}
             labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": run.path.name}
-            known = {}
-            if not trial.probe:
-                unknown = math.isnan(trial.guided)
-                reached = trial.rewarded if unknown else trial.goal > 0 and not trial.guided
-                known = {"reached": float(reached), "latency_s": trial.latency_s}
-                known["duration_s"] = (
-                    trial.duration_s if math.isnan(trial.latency_s) else trial.latency_s
-                )
-            path = TrialPath(labels, in_stage[trial.stage], (), None, known)
-            if trial.Index not in stored:
-                length, seconds = trial.path_length_m, known.get("duration_s", trial.duration_s)
-                known |= {"path_length_m": length, "speed_m_per_s": length / seconds}
-                yield path
-                continue
-            steps = round(known.get("duration_s", trial.duration_s) / run.settings.dt)
-            position = whole_path(trial, stored[trial.Index][:steps])
-            if trial.guided == 1:
-                position[-1] = position[-2]
-            track = Track(str(run.path), np.arange(len(position)) * run.settings.dt, position)
-            goals = counted_goals(session_goals(run, trial.stage, trial.session, agent), trial.cue)
-            yield replace(path, goals=tuple(goals), track=track)
+            steps, goals = stored.get(trial.Index), []
+            if steps is not None:
+                placed = session_goals(run, trial.stage, trial.session, agent)
+                goals = counted_goals(placed, trial.cue)
+            yield agent_path(labels, in_stage[trial.stage], trial, steps, goals)
+
+
+def agent_path(
+    labels: dict[str, Any],
+    settings: Settings,
+    trial: Any,
+    steps: np.ndarray | None,
+    goals: Sequence[Target],
+) -> TrialPath:
+    """`trial` is a row of trials.csv. A path ends on arrival, or before a guide carries it."""
+    known = {}
+    if not trial.probe:
+        unknown = math.isnan(trial.guided)
+        reached = trial.rewarded if unknown else trial.goal > 0 and not trial.guided
+        known = {"reached": float(reached), "latency_s": trial.latency_s}
+        known["duration_s"] = trial.duration_s if math.isnan(trial.latency_s) else trial.latency_s
+    seconds = known.get("duration_s", trial.duration_s)
+    if steps is None:
+        length = trial.path_length_m
+        known |= {"path_length_m": length, "speed_m_per_s": length / seconds}
+        return TrialPath(labels, settings, (), None, known)
+    position = whole_path(trial, steps[: round(seconds / settings.dt)])
+    if trial.guided == 1:
+        position[-1] = position[-2]
+    track = Track(labels.get("source", ""), np.arange(len(position)) * settings.dt, position)
+    return TrialPath(labels, settings, tuple(goals), track, known)

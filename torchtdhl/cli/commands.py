@@ -9,7 +9,7 @@ from tyro.conf import Positional
 
 import torchtdhl
 from torchtdhl.cli.flags import flag, given_options, setting_flags
-from torchtdhl.cli.track_commands import Compare, Measure, Replay
+from torchtdhl.cli.track_commands import Compare, Fit, Measure, Replay
 from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION
@@ -19,7 +19,7 @@ from torchtdhl.text import counted
 AllSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
 Execution: Any = setting_flags(EXECUTION)
 Machine: Any = setting_flags(["device", "workers"])
-Folder = Annotated[Positional[str], flag("a run or sweep folder", "DIR")]
+Folder = Annotated[Positional[str], flag("a run, sweep or fit folder", "DIR")]
 Out = Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")]
 Scheduler = Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")]
 Quiet = Annotated[tyro.conf.FlagCreatePairsOff[bool], flag("print only warnings and errors")]
@@ -73,7 +73,7 @@ class Sweep:
 
 @dataclass(kw_only=True)
 class Resume:
-    """Finish a run or a sweep from its checkpoints."""
+    """Finish a run, a sweep or a fit from its checkpoints."""
 
     folder: Folder
     scheduler: Scheduler = None
@@ -168,6 +168,7 @@ COMMANDS: dict[str, Any] = {
     "measure": Measure,
     "compare": Compare,
     "replay": Replay,
+    "fit": Fit,
     "doctor": Doctor,
 }
 

@@ -49,16 +49,20 @@ def setting_flags(names: Iterable[str]) -> Any:
     return Annotated[flags, tyro.conf.arg(name="")]
 
 
+def toml_value(name: str, text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        raise InputError(f"{name} = {text!r}: should be a TOML value.") from None
+
+
 def given_options(flags: Any) -> dict[str, Any]:
     options = {name: value for name, value in vars(flags).items() if value is not None}
     for name, text in options.items():
         if name in _STRUCTURED:
             if name == "probes" and not text.startswith("["):
                 text = f"[{text}]"
-            try:
-                options[name] = tomllib.loads(f"value = {text}")["value"]
-            except (ValueError, RecursionError):
-                raise InputError(f"{name} = {text!r}: should be a TOML value.") from None
+            options[name] = toml_value(name, text)
         elif isinstance(text, str) and re.fullmatch(r"-?\d{1,30}", text) and name != "device":
             options[name] = int(text)
     return options

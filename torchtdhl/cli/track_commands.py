@@ -1,18 +1,20 @@
 """The subcommands that read animals' tracks."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Annotated, Any
 
 from tyro.conf import DisallowNone, FlagCreatePairsOff, Positional
 
 import torchtdhl
-from torchtdhl.cli.flags import flag, given_options, setting_flags
+from torchtdhl.cli.flags import flag, given_options, setting_flags, toml_value
 from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.text import counted
 
 _UNUSED = ("task", "agents", "engine", "tf32", "tensorboard", "figures", *EXECUTION)
 ModelSettings: Any = setting_flags(name for name in ALL_SETTINGS if name not in _UNUSED)
+FitSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
 Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
 
 
@@ -111,3 +113,42 @@ class Replay(_Tracks):
         return self._report(
             self._call(torchtdhl.replay, agent=self.agent, out=self.out, **options), self.out
         )
+
+
+@dataclass(kw_only=True)
+class _FitFile:
+    file: Annotated[Positional[str], flag("settings, with [free] ranges", "FIT.toml")]
+
+
+@dataclass(kw_only=True)
+class Fit(_Tracks, _FitFile):
+    """Find the settings at which agents behave most like some animals."""
+
+    out: Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")] = (
+        None
+    )
+    free: Annotated[str | None, flag("more ranges, as '{actor_noise = [0.1, 1]}'", "TOML")] = None
+    measures: Annotated[
+        tuple[str, ...] | None, DisallowNone, flag("the measures to fit", "NAME [NAME ...]")
+    ] = None
+    log_measures: Annotated[
+        tuple[str, ...] | None,
+        DisallowNone,
+        flag("those to compare as logarithms (default: the long-tailed)", "[NAME ...]"),
+    ] = None
+    generations: Annotated[
+        str | None, flag("of each search (default: 4, and 3 for each free setting)", "N")
+    ] = None
+    recover: Annotated[str | None, flag("also fit this many simulated data sets", "N")] = None
+    scheduler: Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")] = (
+        None
+    )
+    settings: FitSettings
+
+    def run(self) -> int:
+        names = ("out", "measures", "log_measures", "generations", "recover", "scheduler")
+        options = {name: getattr(self, name) for name in names} | given_options(self.settings)
+        if self.free is not None:
+            options["free"] = toml_value("free", self.free)
+        self._call(partial(torchtdhl.fit, self.file), **options)
+        return 0

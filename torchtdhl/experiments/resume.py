@@ -1,6 +1,6 @@
 """Continue whatever is stored in a folder."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import Sweep, resume_sweep
@@ -8,20 +8,28 @@ from torchtdhl.experiments.train import resume_run
 from torchtdhl.models.identity import split_parts
 from torchtdhl.models.model import Model
 from torchtdhl.settings.schema import EXECUTION
-from torchtdhl.storage.folders import PathLike, as_folder
+from torchtdhl.storage.folders import PathLike, as_folder, is_fit
 from torchtdhl.storage.run import Run
 from torchtdhl.storage.sweep import is_sweep
+
+if TYPE_CHECKING:
+    from torchtdhl.experiments.fit import Fit
 
 
 def resume(
     path: PathLike, *, scheduler: Any = None, quiet: bool = False, **changes: Any
-) -> Run | Sweep:
-    """Finish a run or a sweep from its checkpoints.
+) -> "Run | Sweep | Fit":
+    """Finish a run, a sweep or a fit from its checkpoints.
 
     `device`, `workers`, `chunk_size`, `cuda_graphs` and `one_pass` may change. A run that used your
-    own modules or `model` needs them passed again. For a sweep over several models, pass a list.
+    own modules or `model` needs them passed again. If a sweep or a fit used several, pass a list.
     """
     folder = as_folder(path, "path")
+    if is_fit(folder):
+        # Only a fit needs the libraries for searching.
+        from torchtdhl.experiments.fit import resume_fit
+
+        return resume_fit(folder, scheduler, quiet, changes)
     model = changes.pop("model", None)
     options, parts = split_parts(changes)
     if not is_sweep(folder):

@@ -40,14 +40,14 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
         raise InputError(f"grid = {shown(grid)}: should be a table of lists.")
     if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
         raise InputError(f"conditions = {shown(listed)}: should be a list of tables.")
-    axes = {name: _axis(name, values) for name, values in _dotted(grid)}
+    axes = {name: _axis(name, values) for name, values in dotted(grid)}
     varied_models = [*(condition.get("model") for condition in listed), *axes.get("model", [])]
     _check_names(common, [common.get("model"), *varied_models])
     if not listed or not (grid or any(listed)):
         raise InputError("A sweep needs a [grid] of values, or a list of [[conditions]].")
     if (count := len(listed) * math.prod(map(len, axes.values()))) > MAX_CONDITIONS:
         raise InputError(f"The sweep has {count:,} conditions: the limit is {MAX_CONDITIONS:,}.")
-    listed_names = [name for table in listed for name, _ in _dotted(table) if name != "name"]
+    listed_names = [name for table in listed for name, _ in dotted(table) if name != "name"]
     if clash := axes.keys() & set(listed_names):
         raise InputError(f"{min(clash)} is set both in the grid and in a condition.")
     swept_names = [*listed_names, *axes]
@@ -56,7 +56,7 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
 
     conditions: dict[Settings, Condition] = {}
     for number, (table, *point) in enumerate(itertools.product(listed, *axes.values()), start=1):
-        changes = dict(_dotted(table)) | dict(zip(axes, point, strict=True))
+        changes = dict(dotted(table)) | dict(zip(axes, point, strict=True))
         title = changes.pop("name", None)
         changes = _values_in(changes.get("model")) | changes
         options = merged(common, *(_nested(name, value) for name, value in changes.items()))
@@ -94,7 +94,7 @@ def _values_in(model: Any) -> dict[str, Any]:
     return given_values(model) if isinstance(model, Model) else {}
 
 
-def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """`arena = {size = …}` is the same as `arena.size = …`."""
     for name, value in table.items():
         if isinstance(value, Mapping):
@@ -103,9 +103,9 @@ def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
-def _nested(dotted: str, value: Any) -> dict[str, Any]:
-    table, dot, key = dotted.partition(".")
-    return {table: {key: value}} if dot else {dotted: value}
+def _nested(name: str, value: Any) -> dict[str, Any]:
+    table, dot, key = name.partition(".")
+    return {table: {key: value}} if dot else {name: value}
 
 
 def _axis(name: str, values: Any) -> Any:
@@ -117,7 +117,7 @@ def _axis(name: str, values: Any) -> Any:
 
 def _swept_values(settings: Settings, names: list[str], given: dict[str, Any]) -> dict[str, Any]:
     """Values as resolved, so that `ReLU` and `8192.0` read `relu` and `8192`."""
-    resolved = dict(_dotted(as_options(settings)))
+    resolved = dict(dotted(as_options(settings)))
     resolved["sessions"] = max(stage.sessions for stage in settings.stages)
     if given.get("expansion_ratio") is not None:
         resolved["expansion_ratio"] = float(given["expansion_ratio"])

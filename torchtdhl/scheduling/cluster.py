@@ -12,10 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from torchtdhl.edits.record import package_digest
 from torchtdhl.errors import InputError
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
-from torchtdhl.scheduling.jobs import Hooks, Job
-from torchtdhl.scheduling.pools import Outcome, Pool
+from torchtdhl.scheduling.jobs import Hooks
+from torchtdhl.scheduling.pools import Outcome, Pool, Work
 from torchtdhl.torch_state import standard_arithmetic
 
 # In a worker's process: how many of its jobs are on each GPU.
@@ -39,18 +38,18 @@ class ClusterPool:
             self._threads, self._asked = self._client.nthreads(), time.monotonic()
         return 2 * max(sum(self._threads.values()), 1)
 
-    def submit(self, job: Job, hooks: Hooks) -> Outcome:
+    def submit(self, job: Work, hooks: Hooks) -> Outcome:
         return self._executor.submit(_run_on_worker, _Parcel(job, self._code, self._threads))
 
 
 class _Parcel:
     """Keeps Dask from searching a job's contents for tasks. `threads` is by worker's address."""
 
-    def __init__(self, job: Job, code: str, threads: dict[str, int]) -> None:
+    def __init__(self, job: Work, code: str, threads: dict[str, int]) -> None:
         self.job, self.code, self.threads = job, code, threads
 
 
-def _run_on_worker(parcel: _Parcel) -> list[AgentRecord]:
+def _run_on_worker(parcel: _Parcel) -> Any:
     if parcel.code != package_digest():
         raise InputError(
             "A worker has other code in circuit/ or world/ than this process. Install the same "
@@ -62,10 +61,8 @@ def _run_on_worker(parcel: _Parcel) -> list[AgentRecord]:
         # As in a local run: the worker's threads are the parallelism, and sums keep their order.
         threadpool_limits(1, "blas")
         torch.set_num_threads(1)
-    # A worker that shares this process, or a job that is retried, must not see changed records.
-    records = [record.snapshot() for record in parcel.job.records]
     with standard_arithmetic(settings.tf32), _device_for_job(parcel) as device:
-        return Job(settings, records, parcel.job.seconds, parcel.job.parts).run(device, Hooks())
+        return parcel.job.copy().run(device, Hooks())
 
 
 @contextmanager

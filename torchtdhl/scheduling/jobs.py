@@ -4,8 +4,8 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -81,8 +81,10 @@ class Job:
                 learner.record.seconds += (now - counted) / len(learners)
             counted = now
 
-        with torch.cuda.device(device) if device.startswith("cuda") else nullcontext():
-            for _ in self._trials(learners, device, hooks.stop):
+        with on_device(device):
+            for _ in engine_trials(
+                self.settings, self.parts, learners, device, hooks.stop, is_stored=True
+            ):
                 hooks.on_trial()
                 elapsed = time.monotonic() - began
                 if elapsed > self.seconds and all(
@@ -98,32 +100,47 @@ class Job:
                     next_checkpoint = elapsed + min(elapsed, between_checkpoints)
         count_time()
 
-    def _trials(
-        self, learners: list[Learner], device: str, stop: StopTest
-    ) -> Iterator[FinishedTrial]:
-        # Numba is imported only by the runs that use it.
-        if self.settings.anatomy.learns_by_gradient:
-            from torchtdhl.a2c.engine import A2CEngine
+    def copy(self) -> "Job":
+        """A worker that shares this process, or a job that is retried, must not change records."""
+        return replace(self, records=[record.snapshot() for record in self.records])
 
-            baseline = A2CEngine(self.settings, learners[0])
+
+def engine_trials(
+    settings: Settings,
+    parts: Parts,
+    learners: list[Learner],
+    device: str,
+    stop: StopTest,
+    is_stored: bool = False,
+) -> Iterator[FinishedTrial]:
+    """Build the agents and their engine. A stored run must get its old fixed weights."""
+    # Numba is imported only by the runs that use it.
+    if settings.anatomy.learns_by_gradient:
+        from torchtdhl.a2c.engine import A2CEngine
+
+        baseline = A2CEngine(settings, learners[0])
+        if is_stored:
             learners[0].record.confirm_fixed_weights(FixedWeights(baseline.network), 0)
-            return baseline.run(stop)
-        numbers = [learner.record.agent for learner in learners]
-        agent = build_agent(self.settings, numbers, self.parts)
+        return baseline.run(stop)
+    numbers = [learner.record.agent for learner in learners]
+    agent = build_agent(settings, numbers, parts)
+    if is_stored:
         fixed = FixedWeights.of(agent)
         for slot, learner in enumerate(learners):
             learner.record.confirm_fixed_weights(fixed, slot)
-        if self.settings.engine == "torch":
-            return TorchEngine(self.settings, agent, learners, device=device).run(stop)
-        from torchtdhl.engines.fused.coverage import why_no_kernels
-        from torchtdhl.engines.fused.engine import FusedEngine
+    if settings.engine == "torch":
+        return TorchEngine(settings, agent, learners, device=device).run(stop)
+    from torchtdhl.engines.fused.coverage import why_no_kernels
+    from torchtdhl.engines.fused.engine import FusedEngine
 
-        # The engine was chosen for the first agents, and a model may build others differently.
-        if self.settings.has_user_model and (
-            reason := why_no_kernels(self.settings, agent, numbers)
-        ):
-            raise InputError(f"Agent {numbers[0]} needs engine = 'torch': {reason}")
-        return FusedEngine(self.settings, agent, learners).run(stop)
+    # The engine was chosen for the first agents, and a model may build others differently.
+    if settings.has_user_model and (reason := why_no_kernels(settings, agent, numbers)):
+        raise InputError(f"Agent {numbers[0]} needs engine = 'torch': {reason}")
+    return FusedEngine(settings, agent, learners).run(stop)
+
+
+def on_device(device: str) -> AbstractContextManager[object]:
+    return torch.cuda.device(device) if device.startswith("cuda") else nullcontext()
 
 
 @contextmanager

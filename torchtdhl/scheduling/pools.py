@@ -6,13 +6,22 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
 
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.chunks import threads_per_job, worker_count
 from torchtdhl.scheduling.gpus import usable_gpus
-from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
+from torchtdhl.scheduling.jobs import Hooks, compute_threads
 from torchtdhl.settings.schema import Settings
 
-Outcome = Future[list[AgentRecord]]
+Outcome = Future[Any]
+
+
+class Work(Protocol):
+    """What a pool can run: a training job, or one of a fit's simulations."""
+
+    settings: Settings
+
+    def run(self, device: str, hooks: Hooks) -> Any: ...
+
+    def copy(self) -> "Work": ...
 
 
 class Pool(Protocol):
@@ -21,7 +30,7 @@ class Pool(Protocol):
     def capacity(self) -> int:
         """How many jobs to keep submitted."""
 
-    def submit(self, job: Job, hooks: Hooks) -> Outcome: ...
+    def submit(self, job: Work, hooks: Hooks) -> Outcome: ...
 
 
 class ThreadPool:
@@ -39,10 +48,10 @@ class ThreadPool:
     def capacity(self) -> int:
         return self._capacity
 
-    def submit(self, job: Job, hooks: Hooks) -> Outcome:
+    def submit(self, job: Work, hooks: Hooks) -> Outcome:
         return self.executor.submit(self._run, job, hooks)
 
-    def _run(self, job: Job, hooks: Hooks) -> list[AgentRecord]:
+    def _run(self, job: Work, hooks: Hooks) -> Any:
         device = self._free.get()
         try:
             return job.run(device, hooks)

@@ -51,15 +51,16 @@ def distance_outside(arena: Arena, points: np.ndarray) -> np.ndarray:
     return np.where(shapely.contains_xy(shape, *points.T), -distance, distance)
 
 
-def is_near_edge(arena: Arena, points: np.ndarray, width: float) -> np.ndarray:
+def is_near_edge(arena: Arena, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
     """Which points are within `width` of the boundary, or past it."""
-    x, y = points.T
     inner = arena.size / 2 - width
     if arena.shape == "circle":
         return x * x + y * y > inner * inner
     if arena.shape == "square":
         return np.maximum(np.abs(x), np.abs(y)) > inner
-    return distance_outside(arena, points) > -width
+    return (
+        distance_outside(arena, np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape) > -width
+    )
 
 
 def near_and_in_sight(

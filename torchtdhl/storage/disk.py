@@ -88,8 +88,8 @@ def is_unused(folder: Path) -> bool:
 def check_unused(folder: Path) -> None:
     if not is_unused(folder):
         message = f"out = {str(folder)!r} is in use: it should be a new or empty folder."
-        if any(os.path.isfile(folder / name) for name in ("config.toml", "sweep.toml")):
-            message += " To continue the run or sweep that is stored there, use `torchtdhl resume`."
+        if any(os.path.isfile(folder / name) for name in ("config.toml", "sweep.toml", "fit.toml")):
+            message += " To continue the work that is stored there, use `torchtdhl resume`."
         raise InputError(message)
 
 

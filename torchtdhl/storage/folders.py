@@ -12,6 +12,12 @@ from torchtdhl.storage.tables import check_parquet
 from torchtdhl.text import for_file_name
 
 PathLike = str | os.PathLike[str]
+FIT, ANIMALS = "fit.toml", "animals.csv"
+
+
+def is_fit(folder: Path) -> bool:
+    """A user may keep a fit file of that name in any folder, but not beside these animals."""
+    return (folder / FIT).is_file() and (folder / ANIMALS).is_file()
 
 
 def as_folder(path: PathLike, name: str = "out") -> Path:

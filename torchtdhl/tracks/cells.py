@@ -118,7 +118,7 @@ def column_cells(rows: Rows, column: int) -> list[str]:
     return [row[column] if column < len(row) else "" for row in rows]
 
 
-def numbers(cells: list[str], name: str) -> np.ndarray:
+def numbers(cells: list[str], name: str, row_name: str = "sample") -> np.ndarray:
     """NaN where a sample is lost. Anything else that is no number is an error."""
     joined = "".join(cells)
     if _PLAIN_DIGITS.fullmatch(joined):
@@ -138,6 +138,6 @@ def numbers(cells: list[str], name: str) -> np.ndarray:
     for index in np.flatnonzero(~np.isfinite(values)):
         if cells[index] != "nan":
             raise InputError(
-                f"sample {index + 1} has {name} = {cells[index][:40]!r}, which is no number."
+                f"{row_name} {index + 1} has {name} = {cells[index][:40]!r}, which is no number."
             )
     return values

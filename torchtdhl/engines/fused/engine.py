@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.feedback import Feedback
+from torchtdhl.engines.fused.generated.binding import parts_to_compile
 from torchtdhl.engines.fused.runner import AgentRunner
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
@@ -13,7 +14,7 @@ from torchtdhl.settings.schema import Settings
 
 
 class FusedEngine:
-    """It takes one agent, or several that share a reservoir's W_rec."""
+    """Agents that share a reservoir's W_rec advance together, and others one after another."""
 
     def __init__(
         self,
@@ -24,14 +25,20 @@ class FusedEngine:
     ) -> None:
         hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
         self._feedback = Feedback(hidden) if isinstance(hidden, Reservoir) else None
-        assert self._feedback or len(learners) == 1
+        to_compile = parts_to_compile(agent)
         self._runners = [
-            AgentRunner(settings, agent, slot, learner, noise)
+            AgentRunner(settings, agent, slot, learner, noise, to_compile)
             for slot, learner in enumerate(learners)
         ]
 
     def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
-        working = {runner: runner.run() for runner in self._runners}
+        # An agent that runs alone keeps its weights in the cache.
+        teams = [self._runners] if self._feedback else [[runner] for runner in self._runners]
+        for team in teams:
+            yield from self._run_together(team, stop)
+
+    def _run_together(self, team: list[AgentRunner], stop: StopTest) -> Iterator[FinishedTrial]:
+        working = {runner: runner.run() for runner in team}
         while working and not stop():
             for runner, progress in list(working.items()):
                 for finished in progress:

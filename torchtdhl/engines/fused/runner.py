@@ -4,11 +4,12 @@ from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
+from torch import nn
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
-from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
+from torchtdhl.engines.fused.generated.binding import Binding
 from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import (
     Generated,
@@ -39,15 +40,20 @@ class AgentRunner:
     """
 
     def __init__(
-        self, settings: Settings, agent: Agent, slot: int, learner: Learner, noise: NoiseSource
+        self,
+        settings: Settings,
+        agent: Agent,
+        slot: int,
+        learner: Learner,
+        noise: NoiseSource,
+        to_compile: dict[str, nn.Module],
     ) -> None:
         self.settings = settings
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
         plastic = buffers_by_role(agent, "plastic")
         self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
         self._bindings = {
-            part: Binding(part, module, agent, slot)
-            for part, module in parts_to_compile(agent).items()
+            part: Binding(part, module, agent, slot) for part, module in to_compile.items()
         }
         # The goal memory's kernel is written for whole units.
         most = Shortcuts.SILENT_ROWS if settings.anatomy.has_goal_memory else Shortcuts.LINEAR

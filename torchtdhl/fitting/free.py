@@ -1,0 +1,145 @@
+"""The settings that a fit may vary, and a model at any values of them.
+
+A search works in the unit cube: along each side, 0 is a range's low end and 1 its high end.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchtdhl.errors import InputError
+from torchtdhl.models.declarations import with_values
+from torchtdhl.models.model import Parts
+from torchtdhl.options.checks import check_settings
+from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.validation import suggestion, with_changes
+
+Values = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Range:
+    """A name with a dot, such as `actor_rule.decay`, is a number in a user's module."""
+
+    name: str
+    low: float
+    high: float
+    is_whole: bool = False
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.low > 0
+
+    def value_at(self, share: float) -> float:
+        if self.is_logarithmic:
+            value = self.low * (self.high / self.low) ** share
+        else:
+            value = self.low + (self.high - self.low) * share
+        # Six digits read well in a settings file, and are finer than any fit.
+        value = min(max(float(f"{value:.6g}"), self.low), self.high)
+        return round(value) if self.is_whole else value
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One model in a fit. `settings` have each free setting at the middle of its range."""
+
+    name: str
+    settings: Settings
+    # With the free settings as they would be without a fit.
+    default_settings: Settings
+    ranges: tuple[Range, ...]
+    parts: Parts = field(default_factory=dict)
+
+    def values_at(self, point: Sequence[float] | np.ndarray) -> Values:
+        return values_at(self.ranges, point)
+
+    def model_at(self, values: Values) -> tuple[Settings, Parts]:
+        """Raises InputError if the values, each valid, do not go together."""
+        shared = {name: value for name, value in values.items() if name in SETTINGS}
+        of_model = {name: values[name] for name in values.keys() & self.settings.model_settings}
+        settings = with_changes(
+            self.settings, shared | {"model_settings": self.settings.model_settings | of_model}
+        )
+        check_settings(settings)
+        parts = with_module_numbers(self.parts, values)
+        if "model" in parts:
+            parts["model"] = with_values(parts["model"], shared | of_model)
+        return settings, parts
+
+
+def values_at(ranges: Sequence[Range], point: Sequence[float] | np.ndarray) -> Values:
+    return {
+        free.name: free.value_at(float(share)) for free, share in zip(ranges, point, strict=True)
+    }
+
+
+def without_learning(settings: Settings) -> Settings:
+    if settings.anatomy.learns_by_gradient:
+        stages = tuple(
+            replace(stage, settings=replace(stage.settings, learning_rate=0.0))
+            for stage in settings.stages
+        )
+        return replace(settings, stages=stages, learning_rate=0.0)
+    frozen = tuple(settings.anatomy.pathways)
+    return replace(settings, stages=tuple(replace(s, freeze=frozen) for s in settings.stages))
+
+
+def with_module_numbers(parts: Parts, values: Values) -> Parts:
+    """The user's own modules stay as they are: those that change are copied."""
+    changed = dict(parts)
+    for name, value in values.items():
+        part, dot, _ = name.partition(".")
+        if not dot:
+            continue
+        if changed[part] is parts[part]:
+            changed[part] = copy.deepcopy(parts[part])
+        owner, attribute = _owner_of(changed, name)
+        if isinstance(getattr(owner, attribute), Tensor):
+            getattr(owner, attribute).data.fill_(value)
+        else:
+            setattr(owner, attribute, value)
+    return changed
+
+
+def check_module_number(parts: Parts, name: str) -> None:
+    part = name.partition(".")[0]
+    if part == "model":
+        raise InputError(
+            f"free.{name}: a model's number is free under its own name, once it has an annotation."
+        )
+    if part not in parts:
+        raise InputError(f"free.{name}: {part} is no module of your own in this fit.")
+    owner, attribute = _owner_of(parts, name)
+    numbers = _numbers_in(owner)
+    if attribute not in numbers:
+        hint = suggestion(attribute, numbers) if numbers else "It has none."
+        raise InputError(f"free.{name}: {type(owner).__name__} has no such number. {hint}")
+
+
+def _owner_of(parts: Parts, name: str) -> tuple[Any, str]:
+    part, *path, attribute = name.split(".")
+    owner = parts[part]
+    for step in path:
+        if not hasattr(owner, step):
+            raise InputError(f"free.{name}: {type(owner).__name__} has no {step}.")
+        owner = getattr(owner, step)
+    return owner, attribute
+
+
+def _numbers_in(owner: Any) -> list[str]:
+    held: Mapping[str, Any] = {name: getattr(owner, name, None) for name in dir(owner)}
+    return [
+        name
+        for name, value in held.items()
+        if not name.startswith("_")
+        and (
+            (type(value) in (int, float) and math.isfinite(value))
+            or (isinstance(value, Tensor) and value.numel() == 1 and value.is_floating_point())
+        )
+    ]
