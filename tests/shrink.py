@@ -34,10 +34,25 @@ def tiny(settings, *arguments, **options):
     )
 
 
+def shrink_fits(assign=setattr):
+    from torchtdhl.fitting import plan, scoring, search
+
+    assign(plan, "AGENTS_PER_CANDIDATE", 2)
+    assign(scoring, "FRESH_SIMULATIONS", 2)
+    assign(search.Budget, "of", classmethod(tiny_budget))
+    assign(search, "FULL", search.ROUGH._replace(new_points=100, rivals=50))
+    assign(search, "ROUGH", search.FULL)
+
+
+def tiny_budget(budget, condition, generations):
+    return budget(generations or 1, 4) if condition.ranges else budget(0, 0)
+
+
 def shrink(assign=setattr):
     for module in ("train", "sweep"):
         assign(import_module(f"torchtdhl.experiments.{module}"), "choose_engine", tiny)
     doctor = import_module("torchtdhl.experiments.doctor")
     assign(doctor, "measure_speed", lambda *_, **__: Speed(1, 1))
     assign(doctor, "speeds_file", lambda: Path("speeds.json"))
+    shrink_fits(assign)
     assign(gym, "resolve", lambda options: resolve(options | {"max_time": 1}))

@@ -66,7 +66,7 @@ def bin_centres(settings: Settings, bins: int) -> np.ndarray:
 
 def whole_path(trial: Any, steps: np.ndarray) -> np.ndarray:
     """The start, then the position after each step."""
-    return np.vstack([(trial.start_x, trial.start_y), steps[:, POSITION]])
+    return np.concatenate([[(trial.start_x, trial.start_y)], steps[:, POSITION]])
 
 
 def steps_by_place(settings: Settings, trial: Any, steps: np.ndarray) -> tuple[np.ndarray, ...]:

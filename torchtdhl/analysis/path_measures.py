@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -87,7 +88,7 @@ def measure_path(
     x, y, seconds = _in_pieces(time, position, moves)
     if "near_wall_s" in wanted:
         is_near = is_near_edge(settings.arena, x, y, WALL_BAND * size)
-        measures["near_wall_s"] = (is_near @ seconds).sum()
+        measures["near_wall_s"] = (is_near.astype(float) @ seconds).sum()
     if not goals:
         return measures
     goal = np.array(goals[0])
@@ -143,7 +144,12 @@ def _in_pieces(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """x and y in the middle of each piece, as [pieces, lines], and each line's seconds a piece."""
     pieces = max(1, min(_PIECES, _MOST_PIECES // len(time)))
-    # Each row takes a line's start and a share of its move. A fit spends much of its time here.
-    weights = np.array([(1, (piece + 0.5) / pieces) for piece in range(pieces)])
+    weights = _piece_weights(pieces)
     x, y = (weights @ np.array([position[:-1, axis], moves[:, axis]]) for axis in (0, 1))
     return x, y, (time[1:] - time[:-1]) / pieces
+
+
+@cache
+def _piece_weights(pieces: int) -> np.ndarray:
+    """Each row takes a line's start, and a share of its move."""
+    return np.array([(1, (piece + 0.5) / pieces) for piece in range(pieces)])

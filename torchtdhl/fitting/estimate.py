@@ -1,5 +1,6 @@
 """The settings that come closest to some animals, and those that might have, from a surface."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.spatial import KDTree
 
 from torchtdhl.fitting.animals import Target
 from torchtdhl.fitting.surface import Simulation, Smoother, Surface
+from torchtdhl.randomness import generator
 
 _BEST_KEPT = 20
 # About how far off the surface itself is, in SDs.
@@ -22,10 +24,12 @@ class Effort(NamedTuple):
     rounds: int
     rivals: int
     resamples: int
+    # Whether a misfit counts as noise, and so widens the intervals.
+    allows_for_misfit: bool
 
 
-ROUGH = Effort(simulations=500, new_points=700, rounds=2, rivals=300, resamples=24)
-FULL = Effort(simulations=1500, new_points=1500, rounds=4, rivals=800, resamples=400)
+ROUGH = Effort(400, new_points=600, rounds=2, rivals=300, resamples=24, allows_for_misfit=False)
+FULL = Effort(1500, new_points=1200, rounds=3, rivals=800, resamples=400, allows_for_misfit=True)
 
 
 class Estimate(NamedTuple):
@@ -48,12 +52,29 @@ def estimate(
     used = _most_relevant(target, simulations, effort.simulations, random)
     surface = smoother.surface(used)
     points, distances = _explore(target, surface, used, simulations, effort, random)
-    rivals = _rivals(target, points, distances, effort.rivals, random)
-    resampled = [
-        rivals[target.distance(drawn, target.resampled_mean(random)).argmin()]
-        for drawn in surface.sampler(rivals).draws(effort.resamples, random)
-    ]
-    return Estimate(points[distances.argmin()], np.array(resampled), rivals)
+    misfit = 0.0
+    if effort.allows_for_misfit:
+        misfit = math.sqrt(max(distances.min() ** 2 - _chance_error(target) ** 2, 0))
+    rivals = _rivals(target, points, distances, effort.rivals, random, misfit)
+    # Every target gets the same draws. Groups share a model's misfit, so it is no part of the
+    # difference between them.
+    misfit_draws = generator(0, None, "misfit").standard_normal(
+        (effort.resamples, *target.sd.shape)
+    )
+    resampled, total_squares = [], np.zeros(len(rivals))
+    for agents, misfit_draw in zip(
+        surface.sampler(rivals).draws(effort.resamples, random), misfit_draws, strict=True
+    ):
+        animals = target.resampled_mean(random) + misfit * misfit_draw * target.sd
+        resampled.append(rivals[target.distance(agents, animals).argmin()])
+        total_squares += target.distance(agents) ** 2
+    # The best on average over the drawn surfaces is not one that the surface has only guessed at.
+    return Estimate(rivals[total_squares.argmin()], np.array(resampled), rivals)
+
+
+def _chance_error(target: Target) -> float:
+    """About the distance that a perfect model would have."""
+    return math.sqrt(1 / len(target.means) + _SURFACE_ERROR**2)
 
 
 def _most_relevant(
@@ -124,9 +145,10 @@ def _rivals(
     distances: np.ndarray,
     count: int,
     random: np.random.Generator,
+    misfit: float = 0.0,
 ) -> np.ndarray:
     """Points that other animals, or another surface, could make the best. The best come first."""
-    error = np.hypot(1 / np.sqrt(len(target.means)), _SURFACE_ERROR)
+    error = math.hypot(_chance_error(target), misfit)
     in_order = distances.argsort(kind="stable")
     close = in_order[distances[in_order] <= np.hypot(distances.min() + error / 2, 2 * error)]
     best, others = np.split(close, [min(count // 4, len(close))])
