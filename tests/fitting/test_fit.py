@@ -224,7 +224,9 @@ class OnlyInInit(torch.nn.Module):
 
 
 def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
-    rule = EligibilityTraceRule()
+    # Without groups there is less to simulate.
+    pd.read_csv(latencies).drop(columns="Genotype").to_csv(tmp_path / "one.csv", index=False)
+    latencies, rule = tmp_path / "one.csv", EligibilityTraceRule()
     conditions = [
         {"name": "trace", "actor_rule": rule, "free": {"actor_rule": {"time_constant": [0.2, 5]}}},
         {"model": Slower(), "free": {"slowing": [20, 50]}},

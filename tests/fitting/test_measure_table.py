@@ -21,7 +21,10 @@ def read(folder, content, **reading):
     ("content", "reading"),
     [
         ("animal,session,latency_s,path_length_m,speed_m_per_s / m1,1,90,4.5,0.05", {}),
-        ("Rat;Day;Escape latency (min);Distance (cm);Speed (cm/s) / m1;D1;1,5;450;5", {}),
+        (
+            "Rat;Day;Latency (min);Distance (cm);Speed (cm/s) / m1;D1;1,5;450;5 / Mean;1;1,5;450;5",
+            {},
+        ),
         ("My study / ID,Day,Latency,Path length,Velocity / ,,s,m,m/min / m1,1,1:30,4.5,3", {}),
         ("Mouse,Day,Latency,Distance,Speed / m1,1,90000,450,5", {"unit": "cm", "time_unit": "ms"}),
     ],
@@ -44,6 +47,7 @@ def test_a_length_without_a_unit_is_not_guessed(tmp_path, caplog):
     [
         ("Mouse,Latency / m1,9", {}, "no column for the session"),
         ("Mouse,Day,Latency / m1,1,>60", {}, "trial 1 has 'Latency' = '>60'"),
+        ("Mouse;Day;Distance (cm) / m1;1;1,200 / m2;1;950", {}, "thousands"),
         ("Mouse,Day,Latency / m1,1,-1", {}, "below zero"),
         ("Mouse,Day,Latency / m1,1,9 / ,1,9", {}, "has no animal"),
         ("Mouse,Day,Latency / m1,1,9 / m2,1,0:09", {}, "both numbers and clock times"),

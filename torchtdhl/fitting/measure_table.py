@@ -1,5 +1,6 @@
 """Read a table that has a row of measures for each trial, in place of tracks."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchtdhl.tracks.cells import (
     LINES_SEARCHED,
     MAX_BYTES,
     Rows,
+    checked_rows,
     column_cells,
     numbers,
     read_pages,
@@ -102,12 +104,9 @@ def _table(titles: list[str], rows: Rows, reading: Reading, report: FileReport) 
             if cell.strip("-"):
                 columns[index] = columns[index]._replace(unit=cell.strip("()[] ").lower())
         rows = rows[1:]
+    rows = checked_rows(rows, len(titles))
     if not rows:
         raise InputError("it has no trials.")
-    if any(any(row[len(titles) :]) for row in rows):
-        raise InputError(
-            "its rows have more cells than its header. Are commas both delimiter and decimal mark?"
-        )
     found = choose_label_columns(titles, rows)
     labels = {label: index for label, index in found.items() if label in _USED_LABELS}
     for label in ("animal", "session"):
@@ -168,6 +167,12 @@ def _values(cells: list[str], title: str, factor: float) -> np.ndarray:
     if any(":" in cell for cell in cells):
         # Each of these stands alone, and is not part of a running clock.
         return np.array([read_times([cell])[0][0] for cell in cells])
+    with_commas = [cell for cell in cells if "," in cell]
+    could_be_thousands = all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in with_commas)
+    if with_commas and could_be_thousands and any(re.fullmatch(r"\d{3}", cell) for cell in cells):
+        raise InputError(
+            f"its column {title!r} has {with_commas[0]!r}. Save it without thousands separators."
+        )
     values = numbers(cells, repr(title), row_name="trial") * factor
     if (values < 0).any():
         raise InputError(

@@ -130,7 +130,7 @@ def _name(title: Any, model: str, taken: list[str]) -> str:
         names = (model if copy == 1 else f"{model} {copy}" for copy in itertools.count(1))
         return next(name for name in names if name not in taken)
     name = str(title)
-    if not name.strip() or not name.isprintable() or len(name) > 100:
+    if not name.strip() or name.splitlines() != [name] or len(name) > 100:
         raise InputError(f"name = {shown(title)}: should be up to 100 characters on one line.")
     if name in taken:
         raise InputError(f"name = {shown(title)} is taken by another condition.")

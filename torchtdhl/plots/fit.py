@@ -45,11 +45,13 @@ def plot_measures(title: str, gaps: pd.DataFrame, verdicts: pd.DataFrame) -> Fig
             mean, low, high = (curve[f"animals{end}"] * scale for end in ("", "_low", "_high"))
             axes.errorbar(x, mean, (mean - low, high - mean), color=shades[0], marker="o", ms=4)
             axes.plot(x, curve["agents"] * scale, "s--", color=shades[1], ms=4, mfc="white")
-        is_logarithmic = rows["log_scale"].any() and (rows[["animals_low", "agents"]] > 0).all(None)
+        is_logarithmic = rows["log_scale"].any() and (rows[["animals_low", "agents"]] > 0).all(
+            axis=None
+        )
         if is_logarithmic:
             _use_log_scale(axes, "y")
         else:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.06 * axes.get_ylim()[1])
         axes.set_ylabel(LABELS[str(measure)], size=9)
         label_counts(axes, "Session" if len(stages) == 1 else "Session, over all stages")
         _title_verdict(axes, verdict)
@@ -135,7 +137,13 @@ def plot_settings(
     for axes, (name, (low, high)) in zip(panels, ranges.items(), strict=True):
         axes.plot(candidates[name], candidates["distance"], ".", color="0.4", ms=2, alpha=0.5)
         at_the_top = {"transform": axes.get_xaxis_transform(), "color": _MISFIT, "clip_on": False}
-        axes.plot(candidates[name][has_failed], np.ones(has_failed.sum()), "|", **at_the_top)
+        axes.plot(
+            candidates[name][has_failed],
+            np.ones(has_failed.sum()),
+            "|",
+            in_layout=False,
+            **at_the_top,
+        )
         row = estimates[estimates["setting"] == name].iloc[0]
         axes.axvspan(row["low"], row["high"], color=_AGENTS, alpha=0.2, lw=0)
         axes.axvline(row["estimate"], color=_AGENTS)

@@ -22,6 +22,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A header, and what a file states above it, must lie within this many lines.
 LINES_SEARCHED = 1000
 LOST = {"", "-", "–", "—", "na", "nan", "n/a", "#n/a", "null", "none", "?", "inf", "infinity"}
+_SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _NUMBER = re.compile(r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _PLAIN_DIGITS = re.compile(r"[-.0-9]*")
 _NOT_TEXT = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
@@ -108,6 +109,17 @@ def _workbook(raw: bytes) -> list[Page]:
         rows = [list(map(str.strip, row)) for row in sheet.fillna("").to_numpy().tolist()]
         pages.append(Page(_without_empty_end(rows)))
     return pages
+
+
+def checked_rows(rows: Rows, width: int) -> Rows:
+    """The rows under a header of `width` cells, without any totals at their end."""
+    while rows and next(filter(None, rows[-1]), "").lower().rstrip(":") in _SUMMARY_ROWS:
+        rows = rows[:-1]
+    if max(map(len, rows), default=0) > width and any(any(row[width:]) for row in rows):
+        raise InputError(
+            "its rows have more cells than its header. Are commas both delimiter and decimal mark?"
+        )
+    return rows
 
 
 def is_number(cell: str) -> bool:

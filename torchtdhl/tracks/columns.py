@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from functools import lru_cache
 from typing import NamedTuple
+from unicodedata import normalize
 
 from torchtdhl.errors import InputError
 from torchtdhl.tracks.units import METRES, PIXELS, TIME_UNITS
@@ -74,7 +75,7 @@ def squash(name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def parse_title(title: str) -> Column:
-    name = " ".join(title[:_LONGEST_NAME].split())
+    name = " ".join(normalize("NFKC", title[:_LONGEST_NAME]).split())
     if found := _UNIT_IN_BRACKETS.search(name):
         return Column(title, name[: found.start()] + name[found.end() :], found[1].lower())
     if found := re.fullmatch(r"(.+?)(?:[_ ]in)?[_ .]+([^\W\d_]+)", name):

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchtdhl.errors import InputError
-from torchtdhl.tracks.cells import LOST, Rows, column_cells, numbers
+from torchtdhl.tracks.cells import LOST, Rows, checked_rows, column_cells, numbers
 from torchtdhl.tracks.clock import (
     CLOCK_TIMES,
     Clock,
@@ -36,8 +36,6 @@ from torchtdhl.tracks.rows import choose_rows, cut_into_trials
 from torchtdhl.tracks.units import METRES, PIXELS, need_scale
 
 Points = tuple[TrackedPoint, ...]
-# What a spreadsheet may have under the samples.
-_SUMMARY_ROWS = ("total", "sum", "mean", "average")
 
 
 def table_trials(table: Table, reading: Reading, report: FileReport) -> list[Samples]:
@@ -219,14 +217,7 @@ def _columns_and_samples(table: Table) -> tuple[list[Column], Rows]:
             if unit := cell.strip("()[] ").lower():
                 columns[index] = columns[index]._replace(unit=unit)
         rows = rows[first + 1 :]
-    while rows and next(filter(None, rows[-1]), "").lower().rstrip(":") in _SUMMARY_ROWS:
-        rows = rows[:-1]
-    width = len(columns)
-    if max(map(len, rows), default=0) > width and any(any(row[width:]) for row in rows):
-        raise InputError(
-            "its rows have more cells than its header. Are commas both delimiter and decimal mark?"
-        )
-    return columns, rows
+    return columns, checked_rows(rows, len(columns))
 
 
 def _without_blanks(rows: Rows) -> Rows:
