@@ -66,6 +66,7 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
     printed = capsys.readouterr().out
     assert (out / "report.txt").read_text("utf-8") in printed
     assert "control:\n  MISFIT, fitted (gap in SDs): latency_s" in printed
+    assert "control: 2 data sets could not be fitted" in printed
 
     estimates = pd.read_csv(out / "estimates.csv")
     assert list(estimates["group"].unique()) == ["all", "'=$a$", "wt", "wt - =$a$"]
@@ -206,12 +207,11 @@ def test_a_candidate_that_diverges_scores_badly_and_quietly(latencies, tmp_path,
 
 class Slower(torchtdhl.Model):
     hidden_units = 16
-    slowing: float = 1.0
+    actor_speed = 1.0
+    memory: float = 1.0
 
     def build(self, context):
-        agent = super().build(context)
-        agent.actor.moves /= self.slowing
-        return agent
+        return super().build(context, actor_rule=EligibilityTraceRule(self.memory))
 
 
 class OnlyInInit(torch.nn.Module):
@@ -229,7 +229,7 @@ def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
     latencies, rule = tmp_path / "one.csv", EligibilityTraceRule()
     conditions = [
         {"name": "trace", "actor_rule": rule, "free": {"actor_rule": {"time_constant": [0.2, 5]}}},
-        {"model": Slower(), "free": {"slowing": [20, 50]}},
+        {"model": Slower(), "free": {"memory": [2, 5]}},
     ]
     description = TASK | {"conditions": conditions}
     result = fitted(latencies, tmp_path / "fit", description)
@@ -242,7 +242,7 @@ def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
         torchtdhl.train(config=result.best, out=tmp_path / "b", actor_rule=rule, **QUIET)
     slower = result.path / "fitted" / "2-Slower.toml"
     run = torchtdhl.train(config=slower, model=Slower(), out=tmp_path / "c", **QUIET)
-    assert run.settings.slowing == estimates["slowing"]
+    assert run.settings.memory == estimates["memory"]
 
     with pytest.raises(InputError, match="Pass actor_rule="):
         torchtdhl.resume(result.path, model=Slower())

@@ -33,7 +33,7 @@ def report(tables: dict[str, pd.DataFrame], recover: int) -> str:
     if "recovery" in tables:
         lines += ["", *_recovery_lines(tables["recovery"], recover)]
     if "model_recovery" in tables:
-        lines += ["", *_model_recovery_lines(tables["model_recovery"])]
+        lines += ["", *_model_recovery_lines(tables["model_recovery"], recover)]
     return "\n".join(lines)
 
 
@@ -97,8 +97,12 @@ def _recovery_lines(recovery: pd.DataFrame, asked: int) -> Iterator[str]:
             yield f"  Left out {asked - fitted} of {name}, whose agents diverged or did not differ."
 
 
-def _model_recovery_lines(models: pd.DataFrame) -> Iterator[str]:
+def _model_recovery_lines(models: pd.DataFrame, asked: int) -> Iterator[str]:
     yield "Recovery of the true model, by held-out distance:"
     own_data = models[models["true_condition"] == models["condition"]]
-    for name, rows in own_data.groupby("condition", sort=False):
-        yield f"  {name} wins on {rows['wins'].sum()} of its {counted(len(rows), 'data set')}"
+    for name in models["condition"].unique():
+        wins = own_data["wins"][own_data["condition"] == name]
+        if len(wins):
+            yield f"  {name} wins on {wins.sum()} of its {counted(len(wins), 'data set')}"
+        if len(wins) < asked:
+            yield f"  {name}: {counted(asked - len(wins), 'data set')} could not be fitted"
