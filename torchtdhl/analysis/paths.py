@@ -19,6 +19,9 @@ from torchtdhl.world.protocol import Target, counted_goals, place_goals
 
 LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")
 
+# A stage's name, a session, and positions [samples, 2].
+SessionPath = tuple[str, int, np.ndarray]
+
 
 @dataclass(frozen=True)
 class TrialPath:

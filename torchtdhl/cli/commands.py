@@ -8,21 +8,24 @@ import tyro
 from tyro.conf import Positional
 
 import torchtdhl
-from torchtdhl.cli.flags import flag, given_options, setting_flags
+from torchtdhl.cli.flags import (
+    AllSettings,
+    Out,
+    Quiet,
+    Scheduler,
+    flag,
+    given_options,
+    setting_flags,
+)
 from torchtdhl.cli.track_commands import Compare, Fit, Measure, Replay
-from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.text import counted
 
-AllSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
 Execution: Any = setting_flags(EXECUTION)
 Machine: Any = setting_flags(["device", "workers"])
 Folder = Annotated[Positional[str], flag("a run, sweep or fit folder", "DIR")]
-Out = Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")]
-Scheduler = Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")]
-Quiet = Annotated[tyro.conf.FlagCreatePairsOff[bool], flag("print only warnings and errors")]
 
 
 @dataclass(kw_only=True)

@@ -49,6 +49,12 @@ def setting_flags(names: Iterable[str]) -> Any:
     return Annotated[flags, tyro.conf.arg(name="")]
 
 
+AllSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
+Out = Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")]
+Scheduler = Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")]
+Quiet = Annotated[tyro.conf.FlagCreatePairsOff[bool], flag("print only warnings and errors")]
+
+
 def toml_value(name: str, text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]

@@ -7,14 +7,22 @@ from typing import Annotated, Any
 from tyro.conf import DisallowNone, FlagCreatePairsOff, Positional
 
 import torchtdhl
-from torchtdhl.cli.flags import flag, given_options, setting_flags, toml_value
+from torchtdhl.cli.flags import (
+    AllSettings,
+    Out,
+    Quiet,
+    Scheduler,
+    flag,
+    given_options,
+    setting_flags,
+    toml_value,
+)
 from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.text import counted
 
 _UNUSED = ("task", "agents", "engine", "tf32", "tensorboard", "figures", *EXECUTION)
 ModelSettings: Any = setting_flags(name for name in ALL_SETTINGS if name not in _UNUSED)
-FitSettings: Any = setting_flags(name for name in ALL_SETTINGS if name != "task")
 Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
 
 
@@ -58,7 +66,7 @@ class _Tracks:
         str | None,
         flag("m/s above which a step is a tracking error; inf keeps all (default: about 2)", "N"),
     ] = None
-    quiet: Annotated[FlagCreatePairsOff[bool], flag("print only warnings and errors")] = False
+    quiet: Quiet = False
 
     def _call(self, function: Any, **more: Any) -> Any:
         options = {field.name: getattr(self, field.name) for field in fields(_Tracks)}
@@ -117,6 +125,7 @@ class Replay(_Tracks):
 
 @dataclass(kw_only=True)
 class _FitFile:
+    # In a class of its own, so that FIT.toml comes before the FILES of `_Tracks`.
     file: Annotated[Positional[str], flag("settings, with [free] ranges", "FIT.toml")]
 
 
@@ -124,9 +133,7 @@ class _FitFile:
 class Fit(_Tracks, _FitFile):
     """Find the settings at which agents behave most like some animals."""
 
-    out: Annotated[str | None, flag("a new folder (default: a dated one under runs/)", "DIR")] = (
-        None
-    )
+    out: Out = None
     free: Annotated[str | None, flag("more ranges, as '{actor_noise = [0.1, 1]}'", "TOML")] = None
     measures: Annotated[
         tuple[str, ...] | None, DisallowNone, flag("the measures to fit", "NAME [NAME ...]")
@@ -137,13 +144,11 @@ class Fit(_Tracks, _FitFile):
         flag("those to compare as logarithms (default: the long-tailed)", "[NAME ...]"),
     ] = None
     generations: Annotated[
-        str | None, flag("of each search (default: 4, and 3 for each free setting)", "N")
+        str | None, flag("of each search (default: 4 + 3 × free settings)", "N")
     ] = None
     recover: Annotated[str | None, flag("also fit this many simulated data sets", "N")] = None
-    scheduler: Annotated[str | None, flag("run on the Dask cluster at this address", "ADDRESS")] = (
-        None
-    )
-    settings: FitSettings
+    scheduler: Scheduler = None
+    settings: AllSettings
 
     def run(self) -> int:
         names = ("out", "measures", "log_measures", "generations", "recover", "scheduler")

@@ -106,7 +106,7 @@ def fit(
             for condition in plan.conditions
         )
         for condition in conditions:
-            fit_checks.check_module_numbers_count(condition, animals)
+            fit_checks.check_module_numbers_have_effect(condition, animals)
         plan = replace(
             plan,
             conditions=conditions,
@@ -138,7 +138,9 @@ def resume_fit(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any
             raise InputError(f"{folder} used no {name} of your own, so leave it out.")
     with telling_of_compiling(quiet):
         conditions = tuple(
-            fit_checks.resumed(condition, stored, offered, changes, folder, scheduler is not None)
+            fit_checks.condition_for_resume(
+                condition, stored, offered, changes, folder, scheduler is not None
+            )
             for condition, stored in zip(plan.conditions, identities, strict=True)
         )
         with cluster_pool(scheduler) as cluster, lock_folder(folder):

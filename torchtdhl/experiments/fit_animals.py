@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from torchtdhl.analysis.paths import TrialPath
+from torchtdhl.analysis.paths import SessionPath, TrialPath
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.gather import Sources, gather, source_paths
 from torchtdhl.experiments.measure import table_of
-from torchtdhl.experiments.reading_messages import about_files
+from torchtdhl.experiments.reading_messages import about_files, as_flag, given_reading_options
 from torchtdhl.fitting.animals import sessions_of
-from torchtdhl.fitting.folder import SessionPath
 from torchtdhl.fitting.matching import checked_trials
 from torchtdhl.fitting.measure_table import read_measure_table
 from torchtdhl.settings.schema import Settings
@@ -44,9 +43,9 @@ def read_trials(
         tables.append(table_of(gathered))
     else:
         used = {option for report in reports.values() for option in report.used_options}
-        for option in [*reading.given, *(["sheet"] if sheet else [])]:
+        for option in given_reading_options(reading, has_sheet=bool(sheet)):
             if option not in used:
-                flag = f"--{option.replace('_', '-')}"
+                flag = as_flag(option)
                 raise InputError(f"{flag} does not apply to this table of measures. Leave it out.")
     trials = pd.concat([table.dropna(axis=1, how="all") for table in tables], ignore_index=True)
     return checked_trials(trials, task), _some_paths(paths, task)

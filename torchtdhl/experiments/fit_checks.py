@@ -14,7 +14,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import speaker
 from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.fitting.animals import Animals
-from torchtdhl.fitting.free import Condition
+from torchtdhl.fitting.free import Condition, is_module_number
 from torchtdhl.fitting.simulator import Request, job_for
 from torchtdhl.models.identity import check_same_model, check_same_parts
 from torchtdhl.scheduling.jobs import Hooks, compute_threads
@@ -43,16 +43,17 @@ def code_of(condition: Condition) -> CodeRecord:
     return code_record(sample_modules(condition.settings, condition.parts))
 
 
-def check_module_numbers_count(condition: Condition, animals: Animals) -> None:
+def check_module_numbers_have_effect(condition: Condition, animals: Animals) -> None:
     """If a module uses a number only in `__init__`, setting it later changes nothing."""
     device = condition.settings.device if condition.settings.device.startswith("cuda:") else "cpu"
-    for side, free in enumerate(condition.ranges):
-        if "." not in free.name:
+    for dimension, free in enumerate(condition.ranges):
+        if not is_module_number(free.name):
             continue
         means = []
         for end in (0, 1):
-            point = [end if other == side else 0.5 for other in range(len(condition.ranges))]
+            point = [end if other == dimension else 0.5 for other in range(len(condition.ranges))]
             request = Request(condition.values_at(point), ("check",), all_measures=True, agents=2)
+            # As for a cluster, the job is sized without asking for a GPU on this machine.
             job = job_for(condition, request, animals, remote=True)
             with compute_threads(1, tf32=False):
                 summary = job.run(device, Hooks())
@@ -66,7 +67,7 @@ def check_module_numbers_count(condition: Condition, animals: Animals) -> None:
             )
 
 
-def resumed(
+def condition_for_resume(
     condition: Condition,
     stored: Mapping[str, Any],
     offered: Mapping[str, list[Any]],

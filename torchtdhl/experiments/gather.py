@@ -44,8 +44,10 @@ def gather(
     quiet: bool,
     options: dict[str, Any],
 ) -> Gathered:
+    """Raises InputError if no trial at all can be read."""
     gathered = gather_what_can_be_read(sources, task, sheet, quiet, options)
-    check_not_empty(gathered)
+    if not gathered.paths:
+        raise nothing_was_read(gathered)
     return gathered
 
 
@@ -91,11 +93,9 @@ def gather_what_can_be_read(
     return gathered
 
 
-def check_not_empty(gathered: Gathered, advice: str = "") -> None:
-    if gathered.paths:
-        return
+def nothing_was_read(gathered: Gathered, advice: str = "") -> InputError:
     failures = (f"{name}: {error}{advice}" for name, error in gathered.failures.items())
-    raise InputError(next(failures, "There is no finished trial."))
+    return InputError(next(failures, "There is no finished trial."))
 
 
 def source_paths(sources: Sources) -> list[Path]:

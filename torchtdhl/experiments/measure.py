@@ -11,9 +11,9 @@ from torchtdhl.errors import InputError, warn_once
 from torchtdhl.experiments.gather import (
     Gathered,
     Sources,
-    check_not_empty,
     gather,
     gather_what_can_be_read,
+    nothing_was_read,
 )
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
@@ -70,31 +70,37 @@ def measure(
         raise InputError(f"figures = {str(figures)!r} is in use: give a new or empty folder.")
     settings = _task(task)
     gathered = gather_what_can_be_read(sources, settings, sheet, quiet, reading)
-    table = table_of(gathered) if gathered.paths else None
-    if table is not None and file is not None:
+    if not gathered.paths:
+        # Tracks that all lie outside the arena are still drawn, as that shows the mistake.
+        advice = ""
+        if folder is not None and gathered.outside:
+            _draw_tracks(gathered, settings, folder, quiet)
+            advice = f" See the figures in {figures}."
+        raise nothing_was_read(gathered, advice)
+    table = table_of(gathered)
+    if file is not None:
         write_table(file, table)
-    is_drawn = folder is not None and _draw_tracks(gathered, settings, folder, quiet)
-    check_not_empty(gathered, f" See the figures in {figures}." if is_drawn else "")
-    assert table is not None
+    if folder is not None:
+        _draw_tracks(gathered, settings, folder, quiet)
     return table
 
 
-def _draw_tracks(gathered: Gathered, task: Settings | None, folder: Path, quiet: bool) -> bool:
-    """Whether there was anything to draw. Tracks that lie outside the arena come first."""
+def _draw_tracks(gathered: Gathered, task: Settings | None, folder: Path, quiet: bool) -> None:
+    """Tracks that lie outside the arena come first."""
     from torchtdhl.plots.contact_sheets import PER_SHEET, contact_sheets
     from torchtdhl.plots.style import save
 
     paths = [path for path in gathered.paths if path.track is not None]
     if task is not None:
-        paths[:0] = [TrialPath({"left_out": True}, task, (), track) for track in gathered.outside]
+        outside = [TrialPath({"left_out": True}, task, (), track) for track in gathered.outside]
+        paths = outside + paths
     sheets = math.ceil(len(paths) / PER_SHEET)
     with Progress(sheets, "sheet", quiet) as progress:
         for number, figure in enumerate(contact_sheets(paths), start=1):
             save(figure, folder, f"tracks-{number:0{len(str(sheets))}}", ["png"])
             progress.advance()
-    if not paths and gathered.paths:
+    if not paths:
         warn_once("No track is drawn, as no path is stored. Give a stage probes, or record.")
-    return bool(paths)
 
 
 def compare(

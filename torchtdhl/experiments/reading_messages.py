@@ -32,16 +32,18 @@ def about_unused_options(
 ) -> list[str]:
     """An option that no track has a use for is refused. Among mixed files, some may have none."""
     if not reports and not has_failures:
-        given = [*reading.given, *(["sheet"] if sheet else [])]
+        given = given_reading_options(reading, has_sheet=sheet is not None)
         if given:
-            return [f"Only runs were given, which have no use for {', '.join(map(_flag, given))}."]
+            return [
+                f"Only runs were given, which have no use for {', '.join(map(as_flag, given))}."
+            ]
     warnings = []
     for option in reading.given:
         unused_in = [name for name, report in reports.items() if option not in report.used_options]
         if option not in WHY_UNUSED or not unused_in:
             continue
         message = (
-            f"{_flag(option)} does not apply to {_first_of(unused_in)}, as "
+            f"{as_flag(option)} does not apply to {_first_of(unused_in)}, as "
             f"{'it' if len(unused_in) == 1 else 'each'} {WHY_UNUSED[option]}."
         )
         if len(unused_in) == len(reports) and not has_failures:
@@ -50,34 +52,35 @@ def about_unused_options(
     return warnings
 
 
-def _flag(option: str) -> str:
+def given_reading_options(reading: Reading, has_sheet: bool) -> list[str]:
+    return [*reading.given, "sheet"] if has_sheet else list(reading.given)
+
+
+def as_flag(option: str) -> str:
     return f"--{option.replace('_', '-')}"
 
 
 def about_lost_samples(tracks: Sequence[Track]) -> list[str]:
     repaired = [(track.name, track.repairs) for track in tracks if track.repairs]
+    jumped = {name: len(repairs.jumped_to) for name, repairs in repaired}
+    placeholders = {name: repairs.placeholders for name, repairs in repaired}
+    kept = {name: repairs.jumps_kept for name, repairs in repaired}
     warnings = []
-    for counts, noun, sentence in (
-        (
-            {name: len(repairs.jumped_to) for name, repairs in repaired},
-            "sample",
-            "Treated {} as lost, where the tracker jumped away faster than an animal moves ({}). "
-            "--jump-speed sets the limit.",
-        ),
-        (
-            {name: repairs.placeholders for name, repairs in repaired},
-            "sample",
-            "Treated {} at 0,0 or -1,-1 as lost ({}).",
-        ),
-        (
-            {name: repairs.jumps_kept for name, repairs in repaired},
-            "jump",
-            "Kept {} in the path, as the track goes on from there ({}).",
-        ),
-    ):
-        if any(counts.values()):
-            total = counted(sum(counts.values()), noun)
-            warnings.append(sentence.format(total, _where_most(counts)))
+    if total := sum(jumped.values()):
+        warnings.append(
+            f"Treated {counted(total, 'sample')} as lost, where the tracker jumped away faster "
+            f"than an animal moves ({_where_most(jumped)}). --jump-speed sets the limit."
+        )
+    if total := sum(placeholders.values()):
+        warnings.append(
+            f"Treated {counted(total, 'sample')} at 0,0 or -1,-1 as lost "
+            f"({_where_most(placeholders)})."
+        )
+    if total := sum(kept.values()):
+        warnings.append(
+            f"Kept {counted(total, 'jump')} in the path, as the track goes on from there "
+            f"({_where_most(kept)})."
+        )
     warnings += [
         f"In {track.name}, {track.lost_share:.0%} of the samples are lost. Its measures rest "
         "mostly on the straight lines that bridge them."

@@ -27,11 +27,11 @@ def sessions_of(task: Settings) -> list[tuple[str, int]]:
     return [(stage.name, n) for stage in task.stages for n in range(1, stage.sessions + 1)]
 
 
-def mean_of_known(values: np.ndarray, axis: int = 0) -> np.ndarray:
+def mean_of_known(values: np.ndarray) -> np.ndarray:
     """The mean of what is not NaN. Unlike NumPy's, it does not warn if there is nothing."""
     is_known = ~np.isnan(values)
-    counts = is_known.sum(axis=axis)
-    return np.where(is_known, values, 0).sum(axis=axis) / np.where(counts, counts, np.nan)
+    counts = is_known.sum(axis=0)
+    return np.where(is_known, values, 0).sum(axis=0) / np.where(counts, counts, np.nan)
 
 
 def sd_of_known(values: np.ndarray) -> np.ndarray:
@@ -74,7 +74,10 @@ def yardstick(means: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Target:
-    """Some animals to come close to. Its arrays are [animals,] fitted measures, sessions."""
+    """Some animals to come close to.
+
+    `means` and `residuals` are [animals, fitted measures, sessions], and `sd` lacks the animals.
+    """
 
     name: str
     means: np.ndarray
@@ -119,6 +122,12 @@ def halves_of(target: Target, groups: Sequence[str], seed: int) -> tuple[Target,
     return first, second
 
 
+def can_be_compared(halves: tuple[Target, Target]) -> bool:
+    """Whether both halves have some measure in the same session."""
+    first, second = halves
+    return not np.isnan((first.mean - second.mean) / first.sd).all()
+
+
 class Animals:
     """`means` and `sd` have all MEASURES. The targets have only those that are fitted."""
 
@@ -133,7 +142,7 @@ class Animals:
         keys = pd.MultiIndex.from_frame(trials[["group", "animal"]])
         # Sorted, so that the order of the files does not matter.
         subjects, who = keys.factorize(sort=True)
-        self.groups: list[str] = list(who.get_level_values(0))
+        self.group_of_each: list[str] = list(who.get_level_values(0))
         if len(who) < FEWEST_ANIMALS:
             raise InputError(
                 f"A fit needs at least {FEWEST_ANIMALS} animals, to hold half of them out. There "
@@ -153,10 +162,10 @@ class Animals:
         )
         self.sd = yardstick(self.means)
         self.measures = self._fitted_measures(measures)
-        self.fitted = [MEASURES.index(measure) for measure in self.measures]
+        self.measure_indices = [MEASURES.index(measure) for measure in self.measures]
         self.everyone = self._target(ALL, np.ones(len(who), bool))
-        self.halves = halves_of(self.everyone, self.groups, task.seed)
-        sizes = pd.Series(self.groups).value_counts().sort_index()
+        self.halves = halves_of(self.everyone, self.group_of_each, task.seed)
+        sizes = pd.Series(self.group_of_each).value_counts().sort_index()
         if len(sizes) > MAX_GROUPS:
             raise InputError(f"There are {len(sizes)} groups: the limit is {MAX_GROUPS}.")
         self.group_sizes: dict[str, int] = sizes.to_dict() if len(sizes) > 1 else {}
@@ -165,11 +174,11 @@ class Animals:
             for group, size in self.group_sizes.items()
             if size >= FEWEST_IN_A_GROUP and not np.isnan(self._in_sds(group)).all()
         ]
-        if np.isnan((self.halves[0].mean - self.halves[1].mean) / self.everyone.sd).all():
+        if not can_be_compared(self.halves):
             raise InputError("Too few animals have these measures to hold half of them out.")
 
     def members(self, group: str) -> np.ndarray:
-        return np.array([group in (ALL, own_group) for own_group in self.groups])
+        return np.array([group in (ALL, own_group) for own_group in self.group_of_each])
 
     def in_own_units(self, values: np.ndarray) -> np.ndarray:
         """Undo the logarithms in [MEASURES, sessions]."""
@@ -178,7 +187,7 @@ class Animals:
         return np.where(is_logged, np.exp(np.where(is_logged, values, 0)) - offsets, values)
 
     def _in_sds(self, group: str) -> np.ndarray:
-        return (self.means[self.members(group)] / self.sd)[:, self.fitted]
+        return (self.means[self.members(group)] / self.sd)[:, self.measure_indices]
 
     def _fitted_measures(self, asked: Sequence[str] | None) -> tuple[str, ...]:
         usable = [name for name, sd in zip(MEASURES, self.sd, strict=True) if (sd > 0).any()]
@@ -195,13 +204,13 @@ class Animals:
         return tuple(asked)
 
     def _target(self, name: str, members: np.ndarray) -> Target:
-        means = self.means[:, self.fitted]
+        means = self.means[:, self.measure_indices]
         residuals = residuals_of(means[members])
         if name != ALL and members.sum() < ENOUGH_FOR_INTERVALS:
             # So few say little of how animals differ. All groups together say more.
             of_groups = (means[self.members(group)] for group in self.group_sizes)
             residuals = np.concatenate([residuals_of(m) for m in of_groups if len(m) > 1])
-        return Target(name, means[members], self.sd[self.fitted], residuals)
+        return Target(name, means[members], self.sd[self.measure_indices], residuals)
 
     def warn_of_small_groups(self) -> None:
         for group in self.group_sizes.keys() - {target.name for target in self.by_group}:
@@ -211,8 +220,8 @@ class Animals:
                 group,
                 FEWEST_IN_A_GROUP,
             )
-        if len(self.groups) < ENOUGH_FOR_INTERVALS:
-            animals = counted(len(self.groups), "animal")
+        if len(self.group_of_each) < ENOUGH_FOR_INTERVALS:
+            animals = counted(len(self.group_of_each), "animal")
             log.warning("With only %s, the intervals are likely to be too narrow.", animals)
 
 

@@ -8,7 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchtdhl.fitting.animals import Target
-from torchtdhl.fitting.surface import Simulation, Smoother, Surface
+from torchtdhl.fitting.surface import (
+    Simulation,
+    Smoother,
+    Surface,
+    nearest_has_failed,
+    without_failures,
+)
 from torchtdhl.randomness import generator
 
 _BEST_KEPT = 20
@@ -84,7 +90,7 @@ def _most_relevant(
 
     They are chosen by their settings. Choosing by their own results would favour the lucky.
     """
-    sound = [simulation for simulation in simulations if not simulation.has_failed]
+    sound = without_failures(simulations)
     if len(sound) <= count:
         return sound
     points = np.array([simulation.point for simulation in sound])
@@ -106,8 +112,6 @@ def _explore(
     """Many points, most of them good, and their distances on the surface."""
     points = np.array([simulation.point for simulation in used])
     distances = target.distance(surface.mean(points))
-    nearest_simulation = KDTree([simulation.point for simulation in simulations])
-    has_failed = np.array([simulation.has_failed for simulation in simulations])
     for _ in range(effort.rounds):
         parents = np.concatenate(
             [
@@ -117,7 +121,7 @@ def _explore(
         )
         new = _variations(parents, effort.new_points, random)
         # The surface knows nothing of divergence, so it is not asked near there.
-        new = new[~has_failed[nearest_simulation.query(new)[1]]]
+        new = new[~nearest_has_failed(simulations, new)]
         if len(new):
             points = np.concatenate([points, new])
             distances = np.concatenate([distances, target.distance(surface.mean(new))])

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.fitting.animals import ALL
-from torchtdhl.fitting.folder import SessionPath, file_stem
+from torchtdhl.fitting.folder import file_stem
 from torchtdhl.fitting.free import Condition
 from torchtdhl.fitting.tables import misfits
 from torchtdhl.plots import fit as plots
@@ -26,9 +27,8 @@ def fit_figures(
     for index, condition in enumerate(conditions):
         name, stem = condition.name, file_stem(index, condition.name)
         rows = {key: table[table["condition"] == name] for key, table in tables.items()}
-        together, by_group = (
-            rows["gaps"][(rows["gaps"]["group"] == ALL) == is_all] for is_all in (True, False)
-        )
+        gaps = rows["gaps"]
+        together, by_group = gaps[gaps["group"] == ALL], gaps[gaps["group"] != ALL]
         yield f"{stem}-measures", plots.plot_measures(name, together, misfits(together))
         if len(by_group):
             title = f"{name}, fitted to each group"

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import tomli_w
 
 from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.edits.record import CODE, CodeRecord
 from torchtdhl.errors import InputError
-from torchtdhl.fitting.free import Condition, Range, Values
+from torchtdhl.fitting.free import Condition, Range, Values, is_module_number
 from torchtdhl.fitting.plan import Plan
 from torchtdhl.models.identity import identity
 from torchtdhl.options.resolve import PROVENANCE
@@ -27,8 +27,6 @@ ANIMAL_PATHS = "animal_paths.csv"
 SIMULATIONS, BEST, FITTED, REPORT = "simulations.jsonl", "best.toml", "fitted", "report.txt"
 # These say how a fit was run, and are no part of the fitted model.
 _NOT_IN_BEST = (*EXECUTION, "engine", "tf32", "agents", "tensorboard", "figures")
-# A stage's name, a session, and positions [samples, 2].
-SessionPath = tuple[str, int, np.ndarray]
 
 
 def write_fit(
@@ -116,7 +114,7 @@ def write_fitted_settings(path: Path, condition: Condition, values: Values) -> N
     # The fitted values come first, for a reader.
     options = {name: options[name] for name in values if name in options} | options
     provenance = new_provenance(identity(parts) if parts else None)
-    if of_modules := {name: value for name, value in values.items() if "." in name}:
+    if of_modules := {name: value for name, value in values.items() if is_module_number(name)}:
         provenance["fitted_in_modules"] = of_modules
     # Without the time, the same fit gives the same file.
     del provenance["created"]

@@ -22,10 +22,13 @@ from torchtdhl.settings.validation import suggestion, with_changes
 Values = dict[str, float]
 
 
+def is_module_number(name: str) -> bool:
+    """A name with a dot, such as `actor_rule.decay`, is a number in a user's module."""
+    return "." in name
+
+
 @dataclass(frozen=True)
 class Range:
-    """A name with a dot, such as `actor_rule.decay`, is a number in a user's module."""
-
     name: str
     low: float
     high: float
@@ -94,9 +97,9 @@ def with_module_numbers(parts: Parts, values: Values) -> Parts:
     """The user's own modules stay as they are: those that change are copied."""
     changed = dict(parts)
     for name, value in values.items():
-        part, dot, _ = name.partition(".")
-        if not dot:
+        if not is_module_number(name):
             continue
+        part = name.partition(".")[0]
         if changed[part] is parts[part]:
             changed[part] = copy.deepcopy(parts[part])
         owner, attribute = _owner_of(changed, name)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtdhl.analysis.paths import TrialPath, agent_path
+from torchtdhl.analysis.paths import SessionPath, TrialPath, agent_path
 from torchtdhl.engines.learner import Learner
 from torchtdhl.fitting.animals import mean_of_known, sd_of_known, session_means, sessions_of
 from torchtdhl.models.model import Parts
@@ -120,7 +120,7 @@ class PathsJob:
     def copy(self) -> "PathsJob":
         return self
 
-    def run(self, device: str, hooks: Hooks) -> list[tuple[str, int, np.ndarray]]:
+    def run(self, device: str, hooks: Hooks) -> list[SessionPath]:
         records = [AgentRecord(agent) for agent in range(self.settings.agents)]
         job, found = SimulationJob(self.settings, self.parts, remote=self.remote), {}
         for agent, path in job.paths(records, device, hooks):

@@ -10,12 +10,17 @@ from typing import Any
 
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.errors import InputError
-from torchtdhl.fitting.free import Condition, Range, check_module_number, values_at
-from torchtdhl.models.declarations import declared_settings, given_values
+from torchtdhl.fitting.free import (
+    Condition,
+    Range,
+    check_module_number,
+    is_module_number,
+    values_at,
+)
+from torchtdhl.models.declarations import given_values
 from torchtdhl.models.identity import MODULE_KEYWORDS, split_parts
 from torchtdhl.models.model import Model
-from torchtdhl.options.catalogue import ALL_SETTINGS
-from torchtdhl.options.grid import dotted
+from torchtdhl.options.grid import check_list_of_conditions, check_names, dotted
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import shown, suggestion
@@ -48,11 +53,11 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Pla
     common = {name: value for name, value in description.items() if value is not None}
     given = {name: common.pop(name, None) for name in FIT_KEYS}
     listed = [{}] if given["conditions"] is None else given["conditions"]
-    if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
-        raise InputError(f"conditions = {shown(listed)}: should be a list of tables.")
+    check_list_of_conditions(listed)
     if not 1 <= len(listed) <= MAX_CONDITIONS:
         raise InputError(f"There are {len(listed)} conditions: give from 1 to {MAX_CONDITIONS}.")
-    _check_names(common, listed)
+    models = [table.get("model") for table in (common, *listed)]
+    check_names(common, models, [*MODULE_KEYWORDS, *FIT_KEYS])
     common.setdefault("agents", AGENTS_PER_CANDIDATE)
     if source is not None:
         common = with_task_beside(common, source)
@@ -81,16 +86,6 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Pla
         _whole_number("generations", given["generations"], 1, MAX_GENERATIONS),
         _whole_number("recover", given["recover"], 0, MAX_RECOVER) or 0,
     )
-
-
-def _check_names(common: Mapping[str, Any], listed: Any) -> None:
-    known = [*ALL_SETTINGS, *MODULE_KEYWORDS, *FIT_KEYS]
-    for table in (common, *listed):
-        if isinstance(table.get("model"), Model):
-            known += declared_settings(type(table["model"]))
-    for name in common:
-        if name not in known:
-            raise InputError(f"Unknown setting {shown(name)}. {suggestion(str(name), known)}")
 
 
 def _condition(
@@ -157,7 +152,7 @@ def _range(name: str, ends: Any, options: dict[str, Any], parts: dict[str, Any])
         raise InputError(f"{lead}: that says how the fit runs, and cannot be fitted.")
     if name == "expansion_ratio":
         raise InputError(f"{lead}: free hidden_units in its place.")
-    if "." in name:
+    if is_module_number(name):
         check_module_number(parts, name)
         return Range(name, low, high)
     try:
@@ -174,7 +169,11 @@ def _is_number(value: Any) -> bool:
 
 
 def _resolved(options: dict[str, Any], values: dict[str, float]) -> Settings:
-    return resolve(merged(options, {name: v for name, v in values.items() if "." not in name}))
+    return resolve(merged(options, _settings_among(values)))
+
+
+def _settings_among(values: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in values.items() if not is_module_number(name)}
 
 
 def _check_corners(condition: Condition, options: dict[str, Any]) -> None:
@@ -186,7 +185,7 @@ def _check_corners(condition: Condition, options: dict[str, Any]) -> None:
             point[first], point[second] = shares
             values = condition.values_at(point)
             try:
-                condition.model_at({name: v for name, v in values.items() if "." not in name})
+                condition.model_at(_settings_among(values))
             except InputError as error:
                 names = condition.ranges[first].name, condition.ranges[second].name
                 raise InputError(f"The ranges of {' and '.join(names)} clash: {error}") from None

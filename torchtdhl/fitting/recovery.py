@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from torchtdhl.fitting.animals import (
     FEWEST_ANIMALS,
     Animals,
     Target,
+    can_be_compared,
     halves_of,
     residuals_of,
     yardstick,
@@ -19,6 +19,7 @@ from torchtdhl.fitting.estimate import ROUGH
 from torchtdhl.fitting.scoring import distances_to, fresh_agents
 from torchtdhl.fitting.search import Budget, Search
 from torchtdhl.fitting.simulator import Request, Simulator
+from torchtdhl.fitting.surface import nearest_has_failed
 from torchtdhl.fitting.tables import interval_of
 from torchtdhl.randomness import generator
 
@@ -66,8 +67,8 @@ def recover(
         for data_set, estimate in zip(data_sets, estimates, strict=True):
             if data_set.made_by != index:
                 continue
-            for side, (name, true) in enumerate(condition.values_at(data_set.point).items()):
-                best, low, high = interval_of(condition.ranges[side], estimate, side)
+            for dimension, (name, true) in enumerate(condition.values_at(data_set.point).items()):
+                best, low, high = interval_of(condition.ranges[dimension], estimate, dimension)
                 row = (name, true, best, low, high, low <= true <= high)
                 recovered.append((condition.name, data_set.number, *row))
         if len(searches) > 1:
@@ -88,14 +89,14 @@ def simulations_to_recover(animals: Animals, budgets: Sequence[Budget], count: i
     data_sets = count * len(budgets)
     scoring = 2 * _FRESH_SIMULATIONS if len(budgets) > 1 else 0
     fitting = sum(budget.per_target + scoring for budget in budgets)
-    return data_sets * (len(animals.groups) + fitting)
+    return data_sets * (len(animals.group_of_each) + fitting)
 
 
 def _simulate_animals(
     search: Search, index: int, animals: Animals, simulator: Simulator, count: int
 ) -> list[DataSet]:
     """As many animals as the user has, which lack the same sessions."""
-    condition, size = search.condition, len(animals.groups)
+    condition, size = search.condition, len(animals.group_of_each)
     points = _true_points(search, index, count)
     requests = [
         Request(condition.values_at(point), ("animal", index, number, animal), agents=1)
@@ -113,8 +114,8 @@ def _simulate_animals(
         name = f"data set {index} {number}"
         target = Target(name, means, yardstick(means), residuals_of(means))
         halves = halves_of(target, [""] * len(means), condition.settings.seed)
-        # These are data that a fit would refuse, such as agents that all ran out of time.
-        if not np.isnan((halves[0].mean - halves[1].mean) / target.sd).all():
+        # A fit would refuse other data, such as those of agents that all ran out of time.
+        if can_be_compared(halves):
             data_sets.append(DataSet(index, number + 1, point, target, halves))
     return data_sets
 
@@ -125,8 +126,7 @@ def _true_points(search: Search, index: int, count: int) -> np.ndarray:
     random = generator(search.condition.settings.seed, None, "fit", "true settings", index)
     points = random.uniform(_MARGIN, 1 - _MARGIN, (50 * count, size))
     if size:
-        _, nearest = KDTree([simulation.point for simulation in search.simulations]).query(points)
-        has_failed = np.array([search.simulations[place].has_failed for place in nearest])
+        has_failed = nearest_has_failed(search.simulations, points)
         points = points[has_failed.argsort(kind="stable")]
     return points[:count]
 
@@ -135,8 +135,8 @@ def _held_out(search: Search, data_sets: Sequence[DataSet], simulator: Simulator
     """The halves get no search of their own. They use the simulations of the whole data set."""
     requests = []
     for data_set in data_sets:
-        for side, other_half in enumerate(reversed(data_set.halves)):
-            purpose = ("held out", data_set.target.name, side)
+        for half, other_half in enumerate(reversed(data_set.halves)):
+            purpose = ("held out", data_set.target.name, half)
             best = search.estimate(other_half, ROUGH, purpose).best
             requests.append(Request(search.condition.values_at(best), purpose))
     fresh = fresh_agents(simulator, search.condition, requests, _FRESH_SIMULATIONS)

@@ -13,7 +13,7 @@ from torchtdhl.text import counted
 def opening_lines(animals: Animals, conditions: int, simulations: int, agents: int) -> str:
     groups = ", ".join(f"{size} {group}" for group, size in animals.group_sizes.items())
     lines = [
-        f"Fitting {counted(conditions, 'condition')} to {counted(len(animals.groups), 'animal')}"
+        f"Fitting {counted(conditions, 'condition')} to {counted(len(animals.means), 'animal')}"
         f"{f' ({groups})' if groups else ''}, with {simulations:,} simulations of {agents} agents.",
         f"Fitted measures: {', '.join(animals.measures)}.",
     ]

@@ -19,10 +19,11 @@ from torchtdhl.fitting.animals import Target
 from torchtdhl.fitting.estimate import FULL, ROUGH, Effort, Estimate, estimate
 from torchtdhl.fitting.free import Condition
 from torchtdhl.fitting.simulator import Request, Simulator
-from torchtdhl.fitting.surface import Simulation, Smoother
+from torchtdhl.fitting.surface import Simulation, Smoother, without_failures
 from torchtdhl.randomness import generator, stream_key
 
 _DISTANCE_IF_FAILED = 1e6
+_NOTHING_FREE = Estimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))
 # Told the name of a target, the generation, and its candidates' median distance.
 Watcher = Callable[[str, int, float], object]
 
@@ -66,7 +67,7 @@ class Search:
             # SciPy warns that a power of 2 would be a little more even.
             points = qmc.Sobol(self._size, seed=self._seed("survey")).random(budget.survey)
         (self._survey,) = self._simulate([points], ["survey"], 0)
-        if sum(not simulation.has_failed for simulation in self._survey) < 2:
+        if len(without_failures(self._survey)) < 2:
             raise InputError(
                 f"Condition {condition.name!r} cannot be fitted: nearly everywhere in its ranges, "
                 "agents diverge or lack a fitted measure. Narrow the ranges."
@@ -82,7 +83,7 @@ class Search:
         """
         everyone = [*targets, *kept_apart]
         if not self._size:
-            return [Estimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))] * len(everyone)
+            return [_NOTHING_FREE] * len(everyone)
         known = [self.simulations] * len(targets) + [list(self._survey) for _ in kept_apart]
         names = [f"{index} {target.name}" for index, target in enumerate(everyone)]
 
@@ -124,7 +125,7 @@ class Search:
     ) -> Estimate:
         """From what has been simulated, with no more simulating."""
         if not self._size:
-            return Estimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))
+            return _NOTHING_FREE
         self._simulator.check_not_stopped()
         # On one thread, sums keep their order, so results do not depend on the number of workers.
         with threadpool_limits(1):
@@ -134,7 +135,7 @@ class Search:
             return estimate(target, known, self._smoother, effort, random)
 
     def _optimiser(self, target: Target, known: Sequence[Simulation], name: str) -> CMA:
-        sound = [simulation for simulation in known if not simulation.has_failed]
+        sound = without_failures(known)
         best_share = min((self._size + 4.5) / len(sound), 1)
         mean, sigma, covariance = get_warm_start_mgd(_scored(target, sound), gamma=best_share)
         return CMA(

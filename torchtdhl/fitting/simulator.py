@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.errors import InputError, Interrupted
 from torchtdhl.fitting.animals import Animals
 from torchtdhl.fitting.free import Condition, Values, without_learning
@@ -74,10 +75,11 @@ class Simulator:
 
     def paths(
         self, condition: Condition, values: Values, sessions: list[tuple[str, int]]
-    ) -> list[tuple[str, int, np.ndarray]]:
+    ) -> list[SessionPath]:
         job = self._job(condition, Request(values, ("paths",), agents=_AGENTS_DRAWN))
         work = PathsJob(job.settings, job.parts, sessions, job.remote)
-        return dict(self._run(condition, {"": work}))[""]
+        results = dict(self._run(condition, {"paths": work}))
+        return results["paths"]
 
     def check_not_stopped(self) -> None:
         if self._stop.is_set():
@@ -140,7 +142,7 @@ def job_for(
     )
     if request.all_measures:
         return SimulationJob(settings, parts, MEASURES, animals.log_offsets, remote)
-    offsets = animals.log_offsets[animals.fitted]
+    offsets = animals.log_offsets[animals.measure_indices]
     return SimulationJob(settings, parts, animals.measures, offsets, remote)
 
 

@@ -4,12 +4,14 @@ The best of many noisy simulations is partly the luckiest. The surface averages 
 and knows how sure it is. It is a Gaussian process for each measure, shared by the sessions.
 """
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.spatial import KDTree
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, WhiteKernel
 
@@ -22,12 +24,23 @@ _DRAWS_AT_ONCE = 25
 
 
 class Simulation(NamedTuple):
-    """`mean` and its standard `error` are [measures, sessions]. The mean is NaN if it failed."""
+    """`mean` and its standard `error` are [measures, sessions]."""
 
     point: np.ndarray
     mean: np.ndarray
     error: np.ndarray
+    # An agent diverged, or the agents lack a fitted measure.
     has_failed: bool
+
+
+def without_failures(simulations: Sequence[Simulation]) -> list[Simulation]:
+    return [simulation for simulation in simulations if not simulation.has_failed]
+
+
+def nearest_has_failed(simulations: Sequence[Simulation], points: np.ndarray) -> np.ndarray:
+    """For each point, whether the simulation nearest to it failed."""
+    _, nearest = KDTree([simulation.point for simulation in simulations]).query(points)
+    return np.array([simulation.has_failed for simulation in simulations])[nearest]
 
 
 class Smoother:
@@ -38,14 +51,14 @@ class Smoother:
     ) -> None:
         self._centre, self._sd = animals.mean, animals.sd
         self.is_compared = ~np.isnan(self._centre / self._sd)
-        sound = [simulation for simulation in simulations if not simulation.has_failed]
+        sound = without_failures(simulations)
         chosen = [sound[i] for i in random.permutation(len(sound))[:_SIMULATIONS_FOR_KERNELS]]
         self._kernels: list[Kernel] = []
         for points, values, noise in self._by_measure(chosen):
             kernel = ConstantKernel(1.0, (1e-3, 1e2)) * Matern(
                 np.full(points.shape[1], 0.5), (0.05, 100), nu=2.5
             ) + WhiteKernel(0.01, (1e-4, 1))
-            some_sessions = values[:, :: -(-values.shape[1] // _SESSIONS_FOR_KERNELS)]
+            some_sessions = values[:, :: math.ceil(values.shape[1] / _SESSIONS_FOR_KERNELS)]
             process = GaussianProcessRegressor(kernel, alpha=noise)
             # A length that ends at its bound is that of a setting without effect: no fault.
             with warnings.catch_warnings(action="ignore"):

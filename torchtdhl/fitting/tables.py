@@ -19,20 +19,20 @@ NOT_FIXED = "not fixed by these data"
 _MISFIT_SDS = 0.5
 
 
-def _shares(estimate: Estimate, side: int) -> tuple[float, float, float]:
-    best = estimate.best[side]
-    low, high = np.quantile(estimate.resampled[:, side], _INTERVAL)
+def _shares(estimate: Estimate, dimension: int) -> tuple[float, float, float]:
+    best = estimate.best[dimension]
+    low, high = np.quantile(estimate.resampled[:, dimension], _INTERVAL)
     return best, min(low, best), max(high, best)
 
 
-def interval_of(free: Range, estimate: Estimate, side: int) -> tuple[float, float, float]:
+def interval_of(free: Range, estimate: Estimate, dimension: int) -> tuple[float, float, float]:
     """The estimate of one setting, and the ends of its 90% interval."""
-    best, low, high = map(free.value_at, _shares(estimate, side))
+    best, low, high = map(free.value_at, _shares(estimate, dimension))
     return best, low, high
 
 
-def _note(estimate: Estimate, side: int) -> str:
-    best, low, high = _shares(estimate, side)
+def _note(estimate: Estimate, dimension: int) -> str:
+    best, low, high = _shares(estimate, dimension)
     notes = [NOT_FIXED] if high - low > _WIDEST_FIXED else []
     for end, to_best, to_interval in (("low", best, low), ("high", 1 - best, 1 - high)):
         if to_best < _EDGE:
@@ -48,8 +48,14 @@ def estimates_table(fits: Sequence[Fitted]) -> pd.DataFrame:
         name, ranges = fitted.condition.name, fitted.condition.ranges
         for group, estimate in fitted.estimates.items():
             rows += [
-                (name, group, free.name, *interval_of(free, estimate, side), _note(estimate, side))
-                for side, free in enumerate(ranges)
+                (
+                    name,
+                    group,
+                    free.name,
+                    *interval_of(free, estimate, dimension),
+                    _note(estimate, dimension),
+                )
+                for dimension, free in enumerate(ranges)
             ]
         groups = [group for group in fitted.estimates if group != ALL]
         if len(groups) == 2:
@@ -59,23 +65,23 @@ def estimates_table(fits: Sequence[Fitted]) -> pd.DataFrame:
                     name,
                     f"{groups[1]} - {groups[0]}",
                     free.name,
-                    *_difference(free, side, first, second),
+                    *_difference(free, dimension, first, second),
                 )
-                for side, free in enumerate(ranges)
+                for dimension, free in enumerate(ranges)
             ]
     columns = ["condition", "group", "setting", "estimate", "low", "high", "note"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def _difference(
-    free: Range, side: int, first: Estimate, second: Estimate
+    free: Range, dimension: int, first: Estimate, second: Estimate
 ) -> tuple[float, float, float, str]:
-    """The second group's value less the first's. The two were resampled independently."""
-    best = free.value_at(second.best[side]) - free.value_at(first.best[side])
+    """The second group's value less the first's. Each group's animals were resampled apart."""
+    best = free.value_at(second.best[dimension]) - free.value_at(first.best[dimension])
     differences = [
         free.value_at(of_second) - free.value_at(of_first)
         for of_first, of_second in zip(
-            first.resampled[:, side], second.resampled[:, side], strict=True
+            first.resampled[:, dimension], second.resampled[:, dimension], strict=True
         )
     ]
     low, high = np.quantile(differences, _INTERVAL)
@@ -95,7 +101,9 @@ def distances_table(fits: Sequence[Fitted], animals: Animals) -> pd.DataFrame:
             "half_against_half": float(first.distance(second.mean, _where_both_are_known(animals))),
             "held_out_first_half": fitted.held_out[0],
             "held_out_second_half": fitted.held_out[1],
-            "all_animals": float(animals.everyone.distance(fitted.fresh[ALL].mean[animals.fitted])),
+            "all_animals": float(
+                animals.everyone.distance(fitted.fresh[ALL].mean[animals.measure_indices])
+            ),
             "diverged_agents": fitted.fresh[ALL].diverged,
         }
         for fitted in fits

@@ -38,11 +38,10 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
     grid, listed = common.pop("grid", {}), common.pop("conditions", [{}])
     if not isinstance(grid, Mapping):
         raise InputError(f"grid = {shown(grid)}: should be a table of lists.")
-    if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
-        raise InputError(f"conditions = {shown(listed)}: should be a list of tables.")
+    check_list_of_conditions(listed)
     axes = {name: _axis(name, values) for name, values in dotted(grid)}
     varied_models = [*(condition.get("model") for condition in listed), *axes.get("model", [])]
-    _check_names(common, [common.get("model"), *varied_models])
+    check_names(common, [common.get("model"), *varied_models], ["grid", "conditions"])
     if not listed or not (grid or any(listed)):
         raise InputError("A sweep needs a [grid] of values, or a list of [[conditions]].")
     if (count := len(listed) * math.prod(map(len, axes.values()))) > MAX_CONDITIONS:
@@ -79,14 +78,20 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
     return list(conditions.values())
 
 
-def _check_names(common: Mapping[str, Any], models: list[Any]) -> None:
-    known = [*ALL_SETTINGS, "grid", "conditions"]
+def check_list_of_conditions(listed: Any) -> None:
+    if not isinstance(listed, list | tuple) or not all(isinstance(c, Mapping) for c in listed):
+        raise InputError(f"conditions = {shown(listed)}: should be a list of tables.")
+
+
+def check_names(common: Mapping[str, Any], models: list[Any], other_keys: list[str]) -> None:
+    """Each name must be a setting of the package or of one of `models`, or in `other_keys`."""
+    known = [*ALL_SETTINGS, *other_keys]
     for model in models:
         if isinstance(model, Model):
             known += declared_settings(type(model))
     for name in common:
         if name not in known:
-            raise InputError(f"Unknown setting {shown(name)}. {suggestion(name, known)}")
+            raise InputError(f"Unknown setting {shown(name)}. {suggestion(str(name), known)}")
 
 
 def _values_in(model: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.plots.arena import draw_arena, draw_goals, draw_path
 from torchtdhl.plots.curves import add_legend, label_counts
 from torchtdhl.plots.style import LABELS, chart_grid, colour, display_scale, new_figure
@@ -34,8 +35,7 @@ def plot_measures(title: str, gaps: pd.DataFrame, verdicts: pd.DataFrame) -> Fig
     verdicts = verdicts.sort_values("fitted", ascending=False, kind="stable")
     figure, panels = chart_grid(len(verdicts), share_y=False)
     groups = list(gaps["group"].unique())
-    sessions = list(dict.fromkeys(zip(gaps["stage"], gaps["session"], strict=True)))
-    stages = list(dict.fromkeys(stage for stage, _ in sessions))
+    stages = list(gaps["stage"].unique())
     for axes, (measure, verdict) in zip(panels, verdicts.iterrows(), strict=True):
         rows, scale = gaps[gaps["measure"] == measure], display_scale(str(measure))
         for (group, stage), curve in rows.groupby(["group", "stage"], sort=False):
@@ -103,7 +103,7 @@ def plot_paths(
     title: str,
     settings: Settings,
     sessions: Sequence[tuple[str, int]],
-    paths: Mapping[str, Sequence[tuple[str, int, np.ndarray]]],
+    paths: Mapping[str, Sequence[SessionPath]],
 ) -> Figure:
     """A row for each session, and a column for each of `paths`: the animals' and the agents'."""
     figure = new_figure(3.4 * len(paths), 3.4 * len(sessions) + 0.4)
@@ -153,10 +153,11 @@ def plot_settings(
         axes.set_title(row["note"].replace("; ", ";\n"), size=8, color=_MISFIT)
     _use_log_scale(panels[0], "y")
     figure.supylabel("Distance to all animals (SD)", size=10)
-    labels = ["a candidate", "estimate and 90% interval", "a candidate that failed"]
-    add_legend(
-        figure, labels[: 2 + has_failed.any()], ["0.4", _AGENTS, _MISFIT][: 2 + has_failed.any()]
-    )
+    labels, shades = ["a candidate", "estimate and 90% interval"], ["0.4", _AGENTS]
+    if has_failed.any():
+        labels.append("a candidate that failed")
+        shades.append(_MISFIT)
+    add_legend(figure, labels, shades)
     figure.suptitle(for_figure(title))
     return figure
 

@@ -67,6 +67,7 @@ def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -
     """On `settings.device`, over trials with one cue that run to their limit."""
     slow = settings.device == "cpu" and (settings.engine == "torch" or settings.recurrent)
     steps, goals = 16 if slow else 320, settings.stages[0].goals[:1]
+    # Longer than any stage's name, and so not one of them.
     name = "timing " + max((stage.name for stage in settings.stages), key=len)
     brief = replace(
         settings,

@@ -15,23 +15,23 @@ def choose_path(
 
     Of several that fit, a single one among the `usual` is taken.
     """
-    wanted, fitting = reading.body_part, list(range(len(names)))
+    wanted, matching = reading.body_part, list(range(len(names)))
     if wanted is not None:
-        fitting = _fitting(names, wanted)
-        if not fitting and len(names) == 1 and 0 in usual:
+        matching = _matching(names, wanted)
+        if not matching and len(names) == 1 and 0 in usual:
             return 0
         report.used_options.add("body_part")
-    if len(fitting) > 1:
-        fitting = [index for index in fitting if index in usual] or fitting
-    if len(fitting) == 1:
-        return fitting[0]
-    choices = listed([names[index] for index in fitting] or list(names))
-    if not fitting:
+    if len(matching) > 1:
+        matching = [index for index in matching if index in usual] or matching
+    if len(matching) == 1:
+        return matching[0]
+    choices = listed([names[index] for index in matching] or list(names))
+    if not matching:
         raise InputError(f"--body-part {wanted!r} is none of its paths, which are {choices}.")
     raise InputError(f"it has several paths: {choices}. Choose one, with --body-part.")
 
 
-def _fitting(names: Sequence[str], wanted: str) -> list[int]:
+def _matching(names: Sequence[str], wanted: str) -> list[int]:
     """Those that fit in the strictest way in which any does."""
     pieces = {squash(piece) for piece in wanted.split("/")}
 
@@ -46,6 +46,6 @@ def _fitting(names: Sequence[str], wanted: str) -> list[int]:
         lambda name: squash(name) == squash(wanted),
         lambda name: pieces <= pieces_of(name),
     ):
-        if fitting := [index for index, name in enumerate(names) if fits(name)]:
-            return fitting
+        if matching := [index for index, name in enumerate(names) if fits(name)]:
+            return matching
     return []

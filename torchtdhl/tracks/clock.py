@@ -114,14 +114,15 @@ def _unit(clock: Clock, times: np.ndarray, reading: Reading, report: FileReport)
     if clock.unit is not None:
         return clock.unit
     are_whole = bool((times == np.round(times)).all())
+    look_like_frames = clock.may_be_frames and are_whole and np.median(np.diff(times)) == 1
     if reading.frame_rate is None:
-        if clock.may_be_frames and are_whole and np.median(np.diff(times)) == 1:
+        if look_like_frames:
             report.warnings.append(
                 "the times go up by 1, and are read as seconds. If they count frames, give "
                 "--frame-rate."
             )
         return None
-    if clock.may_be_frames and are_whole and np.median(np.diff(times)) == 1:
+    if look_like_frames:
         return "frames"
     for unit in ("s", "ms", "us"):
         if _is_at_rate(times * SECONDS[unit], clock.frames, reading.frame_rate):

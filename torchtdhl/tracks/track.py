@@ -65,7 +65,7 @@ def as_track(
     source: str, samples: Samples, reading: Reading, arena: Arena, report: FileReport
 ) -> Track:
     """Lost samples are bridged by a straight line. Those at either end take the nearest place."""
-    _check_two_positions(np.isfinite(samples.position).all(axis=1))
+    _check_two_positions(np.isfinite(samples.position).all(axis=1).sum())
     time, raw = _in_rising_order(samples.time, samples.position, report)
     origin = reading.origin or samples.origin or (0.0, 0.0)
     if reading.origin is None and samples.origin is not None:
@@ -75,16 +75,16 @@ def as_track(
     position = (raw - origin) * scale
 
     found = np.flatnonzero(np.isfinite(raw).all(axis=1))
-    _check_two_positions(np.ones(len(found)))
+    _check_two_positions(len(found))
     placeholders, jumped_to, jumps_kept = 0, np.empty((0, 2)), 0
     if reading.jump_speed != NO_LIMIT:
         is_placeholder = find_placeholders(time[found], raw[found], position[found], arena)
-        _check_two_positions(~is_placeholder)
+        _check_two_positions(np.count_nonzero(~is_placeholder))
         placeholders, found = int(is_placeholder.sum()), found[~is_placeholder]
         is_jump, jumps_kept = find_jumps(time[found], position[found], arena, reading.jump_speed)
         # In a wrong unit, every step is a jump. The whole path then shows the mistake.
         if is_jump.any() and not _is_far_outside(arena, position[found], share=0.75):
-            _check_two_positions(~is_jump)
+            _check_two_positions(np.count_nonzero(~is_jump))
             jumped_to, found = position[found[is_jump]], found[~is_jump]
 
     is_lost, absent = np.ones(len(time), bool), missing_rows(time, samples.frame_seconds)
@@ -111,8 +111,8 @@ def as_track(
     return track
 
 
-def _check_two_positions(has_position: np.ndarray) -> None:
-    if has_position.sum() < 2:
+def _check_two_positions(count: int | np.integer) -> None:
+    if count < 2:
         raise InputError("it has fewer than two samples with a position.")
 
 

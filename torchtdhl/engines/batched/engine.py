@@ -184,8 +184,9 @@ class TorchEngine:
     def _collect(self) -> Iterator[FinishedTrial]:
         """Read the oldest queued block, and finish the trials that ended in it."""
         busy, results = self._queued.popleft()
-        norms = results.wait()
-        ticks = norms.pop("ticks")
+        arrived = results.wait()
+        ticks = arrived["ticks"]
+        norms = {name: rows for name, rows in arrived.items() if name != "ticks"}
         self._log.add(ticks, busy)
         self._idle_blocks += ~busy
         finite = np.isfinite(ticks).reshape(len(ticks), -1).all(axis=1)

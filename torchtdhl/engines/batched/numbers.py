@@ -24,9 +24,9 @@ _NUMBERS: dict[type, tuple[str, ...]] = {
 }
 
 
-def _dtype(name: str) -> torch.dtype:
-    """Not float64, in which most cards are slow."""
-    return torch.int64 if name in _NUMBERS[World] else torch.float32
+def _dtype(module: nn.Module) -> torch.dtype:
+    """The world's numbers count steps. The others avoid float64, in which most cards are slow."""
+    return torch.int64 if isinstance(module, World) else torch.float32
 
 
 class NumbersAsTensors:
@@ -42,7 +42,7 @@ class NumbersAsTensors:
             for name in _NUMBERS.get(type(module), ())
         }
         self._tensors = {
-            (module, name): torch.tensor(number, dtype=_dtype(name), device=device)
+            (module, name): torch.tensor(number, dtype=_dtype(module), device=device)
             for (module, name), number in self._numbers.items()
         }
 
