@@ -98,6 +98,10 @@ def short(**options):
             "probe_plasticity": True,
             "cue_cells": 70,
         },
+        {"actor_subtracts_mean": True, "actor_units": 50},
+        {"cue_cells": 0, "hidden_units": 300, "learning_rate": 2e-4},
+        {"cue_cells": 0, "activation": "tanh"},
+        {"cue_cells": 0, "model": "classic"},
     ],
     ids=lambda options: "-".join(options),
 )

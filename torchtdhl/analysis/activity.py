@@ -1,7 +1,7 @@
 """Run one more probe with a stored agent, and record every module."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import InputError
+from torchtdhl.models.build import model_of
 from torchtdhl.options.checks import check_settings
 from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord, with_lacking_measures_empty
 from torchtdhl.settings.schema import Settings
@@ -93,9 +94,12 @@ def _probe_settings(
     """A rewarded trial has a probe's length too, and no guide."""
     seconds = settings.in_stage(stage).probe_time if seconds is None else seconds
     length = with_changes(settings, {"probe_time": seconds})
-    times = {"probe_time": length.probe_time, "max_time": length.step_limit(True) * settings.dt}
+    times: dict[str, Any] = {
+        "probe_time": length.probe_time,
+        "max_time": length.step_limit(True) * settings.dt,
+    }
     changes = {
-        "settings": stage.settings.given | times,
+        "settings": replace(stage.settings, **times),
         "freeze": settings.anatomy.pathways,
         "guide": False,
     }
@@ -103,7 +107,7 @@ def _probe_settings(
         changes["starts"] = [tuple(start)]
     stages = [vars(other) | changes if other is stage else other for other in settings.stages]
     settings = with_changes(settings, times | {"stages": stages})
-    check_settings(settings)
+    check_settings(settings, model_of(settings))
     return settings
 
 

@@ -35,7 +35,8 @@ def dimensionality(run: Run, agent: int = 0, **modules: nn.Module) -> int:
     module = _trained_layer(run, agent, None, modules)
     rng = generator(settings.seed, agent, "dimensionality")
     axis = np.linspace(-settings.arena.size / 2, settings.arena.size / 2, _GRID_SIDE)
-    places, cues = rng.choice(axis, (_SAMPLES, 2)), rng.integers(settings.cue_cells, size=_SAMPLES)
+    places = rng.choice(axis, (_SAMPLES, 2))
+    cues = rng.integers(max(settings.cue_cells, 1), size=_SAMPLES)
     rates = _responses(module, places, cues + 1).double()
     rates -= rates.mean(dim=0)
     variances = np.linalg.eigvalsh((rates @ rates.T).numpy())[::-1]
@@ -56,7 +57,7 @@ def rate_maps(
     **modules: nn.Module,
 ) -> np.ndarray:
     """Hidden units' rates under a cue, as [unit, row, column], south to north and west to east."""
-    if cue not in range(1, run.settings.cue_cells + 1):
+    if run.settings.cue_cells and cue not in range(1, run.settings.cue_cells + 1):
         raise InputError(f"cue = {cue!r}: should be from 1 to {run.settings.cue_cells}.")
     if bins not in range(1, 201):
         raise InputError(f"bins = {bins!r}: should be from 1 to 200.")

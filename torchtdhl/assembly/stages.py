@@ -19,7 +19,7 @@ from torchtdhl.settings.values import Pathway
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
-    share = share_of_change(settings, stage)
+    in_stage, share = settings.in_stage(stage), share_of_change(settings, stage)
     for pathway in get_args(Pathway):
         plasticity = getattr(module, f"{pathway}_plasticity", None)
         if plasticity is None:
@@ -32,7 +32,7 @@ def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage:
             # The run's learning_rate does not set this pathway's rate, so neither does a stage's.
             plasticity[slot] = 1
     if module.hidden_adapts:
-        learns = settings.in_stage(stage).learning_rate > 0
+        learns = in_stage.learning_rate > 0 or not settings.anatomy.has_learning_rate
         module.may_adapt[slot] = learns and "hidden" not in stage.freeze
     # Settled for all stages at once, as a CUDA graph keeps the form that its first step had.
     stage_rates = (other.settings.learning_rate or 0 for other in settings.stages)
@@ -45,6 +45,22 @@ def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage:
     module.actor.membrane.set_noise(slot, stage.settings.actor_noise)
     if module.td_error is not None:
         module.td_error.set_time_constant(slot, stage.settings.td_time_constant)
+    for name in changed_by_stages(settings):
+        for values in stage_buffers(module, name):
+            values[slot] = getattr(in_stage, name)
+
+
+def changed_by_stages(settings: Settings) -> set[str]:
+    """The model's own settings to which any stage gives a value."""
+    return {name for stage in settings.stages for name in stage.settings.of_model}
+
+
+def stage_buffers(module: Agent, setting: str) -> list[Tensor]:
+    """Where the modules hold each agent's value of one of the model's `stage_settings`."""
+    conditions = buffers_by_role(module, "condition")
+    return [
+        values for path, values in conditions.items() if path.split(".")[-1] == f"stage_{setting}"
+    ]
 
 
 def share_of_change(settings: Settings, stage: Stage) -> float:

@@ -11,7 +11,9 @@ from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.navigate import Navigate
 from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.circuit.reward_onset import RewardOnset
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
+from torchtdhl.circuit.sequential_rule import SequentialRule
 from torchtdhl.circuit.td_error import TDError
 
 __all__ = [
@@ -26,6 +28,8 @@ __all__ = [
     "Navigate",
     "PlaceCells",
     "Reservoir",
+    "RewardOnset",
+    "SequentialRule",
     "TDError",
     "ThreeFactorRule",
     "TwoFactorRule",

@@ -23,6 +23,7 @@ class Actor(Stateful):
     """A ring attractor over directions (Eqs. 7–11): ρ = ReLU(q), driven by h·W + ρ·W_lateral.
 
     `weight` is [agents, inputs, units], and `rates` holds the latest ρ. `speed` is a₀ in m/s.
+    With `subtracts_mean`, the mean over the directions is taken off h·W.
     """
 
     weight: Tensor
@@ -45,10 +46,12 @@ class Actor(Stateful):
         inhibition: Number = -1.0,
         excitation: Number = 1.0,
         concentration: NonNegative = 20.0,
+        subtracts_mean: bool = False,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
+        self.subtracts_mean = subtracts_mean
         alpha, source = euler_alpha(dt, time_constant), noise_source(seed, generator, "actor")
         self.membrane = Membrane(agents, units, alpha, noise, start_noise, source)
         self.register_per_agent("weight", torch.zeros(agents, inputs, units), "plastic")
@@ -84,6 +87,8 @@ class Actor(Stateful):
         super().change_dt(dt)
 
     def respond(self, drive: Tensor, noise: Tensor | None) -> Tensor:
+        if self.subtracts_mean:
+            drive = drive - drive.mean(dim=1, keepdim=True)
         rates = self.membrane(drive + small_product(self.rates, self.lateral), noise).relu()
         self.rates.copy_(rates)
         return rates

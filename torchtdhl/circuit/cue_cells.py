@@ -5,19 +5,19 @@ from torch import Tensor
 
 from torchtdhl.circuit.component import Component, checked
 from torchtdhl.settings.values import (
-    Count,
+    Index,
     Positive,
 )
 
 
 class CueCells(Component):
-    """A one-hot code of the cue, times a gain."""
+    """A one-hot code of the cue, times a gain. With no cells, any cue goes unnoticed."""
 
     preferred: Tensor
     gain: Tensor
 
     @checked
-    def __init__(self, cells: Count = 18, gain: Positive = 3.0) -> None:
+    def __init__(self, cells: Index = 18, gain: Positive = 3.0) -> None:
         super().__init__()
         self.units = cells
         self.register_buffer("gain", torch.tensor(gain))
@@ -25,5 +25,6 @@ class CueCells(Component):
 
     def forward(self, cue: Tensor) -> Tensor:
         """`cue` [agents] counts from 1, and is 0 while none is shown. Gives [agents, cells]."""
-        self._check_cue(cue, None, self.units)
+        if self.units:
+            self._check_cue(cue, None, self.units)
         return (cue[:, None] == self.preferred) * self.gain

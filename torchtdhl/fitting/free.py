@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtdhl.errors import InputError
+from torchtdhl.models.build import model_of
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_settings
@@ -69,7 +70,7 @@ class Condition:
         settings = with_changes(
             self.settings, shared | {"model_settings": self.settings.model_settings | of_model}
         )
-        check_settings(settings)
+        check_settings(settings, model_of(settings, self.parts))
         parts = with_module_numbers(self.parts, values)
         if "model" in parts:
             parts["model"] = with_values(parts["model"], shared | of_model)

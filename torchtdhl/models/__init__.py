@@ -7,6 +7,7 @@ from torchtdhl.models.a2c import A2C
 from torchtdhl.models.actor_critics import Classic, Control, Expanded, Linear, Nonlinear, Reservoir
 from torchtdhl.models.model import Model
 from torchtdhl.models.one_shot import OneShot
+from torchtdhl.models.sequential import Sequential
 
 BUILT_IN_MODELS: dict[str, type[Model]] = {
     "control": Control,
@@ -16,5 +17,6 @@ BUILT_IN_MODELS: dict[str, type[Model]] = {
     "nonlinear": Nonlinear,
     "reservoir": Reservoir,
     "one_shot": OneShot,
+    "sequential": Sequential,
     "a2c": A2C,
 }

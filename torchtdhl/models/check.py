@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.assembly.parts import check_modules
+from torchtdhl.assembly.stages import changed_by_stages, stage_buffers
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.gating import is_new_weight
 from torchtdhl.errors import InputError, warn_once
@@ -42,6 +43,7 @@ def check_parts(settings: Settings, parts: Parts, has_edits: bool = False) -> No
                 response = step(agent, learning=True, reward=0.0)
             _check_response(settings, response)
             _check_learning_can_stop(settings, parts, agent)
+            _check_stage_settings_are_read(settings, agent)
         hidden_layer_learns = agent.hidden_rule is not None or agent.hidden_adapts
     if not hidden_layer_learns and any("hidden" in stage.freeze for stage in settings.stages):
         raise InputError(
@@ -108,6 +110,16 @@ def _check_learning_can_stop(settings: Settings, parts: Parts, agent: Agent) -> 
             f"{settings.model} would ignore a stage's freeze and learning_rate. Change the actor's "
             "and the critic's weights through Agent.learn."
         )
+
+
+def _check_stage_settings_are_read(settings: Settings, agent: Agent) -> None:
+    for name in sorted(changed_by_stages(settings)):
+        buffers = stage_buffers(agent, name)
+        if not buffers or not all(values.is_floating_point() for values in buffers):
+            raise InputError(
+                f"{settings.model} would ignore a stage's {name}. The module that uses it should "
+                f'read it from register_per_agent("stage_{name}", floats, "condition").'
+            )
 
 
 def _check_response(settings: Settings, response: Response) -> None:

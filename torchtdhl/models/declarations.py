@@ -14,10 +14,11 @@ from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import explain, shown
 
 AnyModel = TypeVar("AnyModel")
-_CLASS_OPTIONS = ("has_critic", "agent_class")
+_CLASS_OPTIONS = ("has_critic", "agent_class", "stage_settings")
 # Names that mean something else in a model, in a call, in a file or in a sweep's results.
 _RESERVED = {
-    *("build", "defaults", "stored_shapes", "model_settings", "user_model", "provenance"),
+    *("build", "defaults", "check", "stored_shapes", "working_copies", "anatomy_in_run"),
+    *("model_settings", "of_model", "user_model", "provenance"),
     *("out", "config", "scheduler", "quiet", "path", "description", "grid", "conditions", "name"),
     *("hidden_layer", "actor_rule", "critic_rule", "hidden_rule", "third_factor"),
     *("condition", "status", "stage", "agent", "diverged"),
@@ -66,6 +67,25 @@ def _annotations(model_class: type) -> dict[str, Any]:
 def shared_defaults(model_class: type) -> dict[str, Any]:
     """The defaults that a model's class gives to the package's settings."""
     return {name: getattr(model_class, name) for name in SETTINGS if hasattr(model_class, name)}
+
+
+def is_none_by_default(model_class: type, name: str) -> bool:
+    return hasattr(model_class, name) and getattr(model_class, name) is None
+
+
+def stage_settings_of(model_class: type) -> tuple[str, ...]:
+    """The model's own settings that a stage may change."""
+    names, declared = getattr(model_class, "stage_settings", ()), declared_settings(model_class)
+    lead = f"{model_class.__name__}.stage_settings"
+    if not isinstance(names, tuple | list):
+        raise InputError(f"{lead} = {shown(names)}: should be a list of names.")
+    for name in names:
+        if name not in declared or type(declared[name].default) not in (int, float):
+            raise InputError(
+                f"{lead} has {shown(name)}, which is not one of the model's own settings with a "
+                "number as its default."
+            )
+    return tuple(names)
 
 
 def given_values(model: Any) -> dict[str, Any]:

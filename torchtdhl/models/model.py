@@ -1,11 +1,13 @@
 """The class that every model extends, built in or not."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchtdhl.errors import InputError
-from torchtdhl.models.declarations import declared_settings
+from torchtdhl.models.declarations import declared_settings, is_none_by_default
 from torchtdhl.settings.anatomy import Anatomy
-from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
 from torchtdhl.settings.validation import shown, suggestion
 
 if TYPE_CHECKING:
@@ -24,7 +26,9 @@ class Model:
     In a subclass, an attribute with an annotation and a default is a setting of that model. An
     attribute that is named after one of the package's settings is the model's default for it.
     `has_critic = False` leaves the critic out. `agent_class` is a subclass of `circuit.Agent` to
-    build in its place.
+    build in its place. `learning_rate = None` is for a model whose rules have rates of their own.
+    With `hidden_units = None`, there is a hidden layer only in a run that gives its size.
+    `stage_settings` names those of the model's own settings that a stage may change.
 
     Args:
         settings: Values of the model's settings, in place of their defaults.
@@ -40,6 +44,7 @@ class Model:
 
     has_critic: ClassVar[bool] = True
     agent_class: ClassVar["type[Agent] | None"] = None
+    stage_settings: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, **settings: Any) -> None:
         known = [*declared_settings(type(self)), *SETTINGS]
@@ -62,13 +67,12 @@ class Model:
         agent_class = self.agent_class or circuit.Agent
         return agent_class(**build_parts(context, modules))
 
-    # The rest is for the built-in models, and is no part of the public interface.
-
-    def anatomy(self) -> Anatomy:
-        return Anatomy(has_critic=self.has_critic)
-
     def defaults(self, settings: Settings) -> dict[str, Any]:
-        # The defaults that follow from the task. `settings` has the task and what the user gave.
+        """The defaults that follow from the task, by the names of the settings.
+
+        `settings` has the task and what the user gave. To add some, extend the result of
+        `super().defaults(settings)`.
+        """
         return {
             "learning_rate": 1e-5 if settings.many_goals else 1e-4,
             "hidden_units": 8192 if settings.many_goals else 1024,
@@ -77,6 +81,28 @@ class Model:
             "bump": settings.transient_cue,
             "cue_cells": max(settings.cue_cells, *(max(stage.cues) for stage in settings.stages)),
         }
+
+    def check(self, settings: Settings) -> None:
+        """Override this to raise `InputError` for values that are valid only on their own.
+
+        It is called before any work, with the run's values in `self` and in `settings`.
+        """
+
+    # The rest is for the built-in models, and is no part of the public interface.
+
+    def anatomy(self) -> Anatomy:
+        has_learning_rate = not is_none_by_default(type(self), "learning_rate")
+        return Anatomy(has_critic=self.has_critic, has_learning_rate=has_learning_rate)
+
+    def anatomy_in_run(self, options: Mapping[str, Any]) -> Anatomy:
+        has_size = any(options.get(name) is not None for name in LAYER_SIZES)
+        if is_none_by_default(type(self), "hidden_units") and not has_size:
+            return replace(self.anatomy(), hidden_layer="none")
+        return self.anatomy()
+
+    def working_copies(self, settings: Settings) -> int:
+        # How many tensors as large as the weights the rules hold in a step. Memory is sized by it.
+        return 0 if settings.eligibility_time is None else 3
 
     def stored_shapes(self, settings: Settings) -> dict[str, tuple[int, ...]]:
         # What one agent learns, by the names in `Run.weights`. Memory and disk are sized by it.

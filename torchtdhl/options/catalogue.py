@@ -5,7 +5,12 @@ from typing import Any
 
 from torchtdhl.errors import InputError
 from torchtdhl.models import BUILT_IN_MODELS
-from torchtdhl.models.declarations import checked_value, declared_settings, with_values
+from torchtdhl.models.declarations import (
+    checked_value,
+    declared_settings,
+    stage_settings_of,
+    with_values,
+)
 from torchtdhl.models.model import Model
 from torchtdhl.settings.description import Description, Scope
 from torchtdhl.settings.schema import SETTINGS, Settings
@@ -74,15 +79,24 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
         if key in options or has_user_model:
             value = options.get(key, description.default)
             model_settings[key] = checked_value(key, description, value)
-    return validated(
-        {key: value for key, value in options.items() if key in SETTINGS}
-        | {
-            "model": name,
-            "anatomy": with_values(model, model_settings).anatomy(),
-            "has_user_model": has_user_model,
-            "model_settings": model_settings,
-        }
-    )
+    anatomy = with_values(model, model_settings).anatomy_in_run(options)
+    shared = {key: value for key, value in options.items() if key in SETTINGS}
+    if not anatomy.has_learning_rate:
+        shared.setdefault("learning_rate", 0.0)
+    of_model = {
+        "model": name,
+        "anatomy": anatomy,
+        "has_user_model": has_user_model,
+        "model_settings": model_settings,
+    }
+    settings = validated(shared | of_model, stage_settings_of(type(model)))
+    for stage in settings.stages:
+        for key, value in stage.settings.of_model.items():
+            try:
+                checked_value(key, declared[key], value)
+            except InputError as error:
+                raise InputError(f"Stage {stage.name!r}: {error}") from None
+    return settings
 
 
 def unmet_need(settings: Settings, name: str) -> str | None:

@@ -3,6 +3,8 @@
 import re
 
 from torchtdhl.errors import InputError
+from torchtdhl.models.declarations import with_values
+from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import unmet_need
 from torchtdhl.randomness import generator
 from torchtdhl.settings.geometry import check_places, check_shape
@@ -23,7 +25,7 @@ MAX_PLACES = 10_000
 _SECONDS = "Times are in seconds"
 
 
-def check_settings(settings: Settings) -> None:
+def check_settings(settings: Settings, model: Model) -> None:
     _check_times(settings)
     _check_size(settings)
     check_execution(settings)
@@ -32,10 +34,15 @@ def check_settings(settings: Settings) -> None:
             f"excitatory_inputs = {settings.excitatory_inputs}: "
             f"should be at most the number of inputs, {settings.inputs}."
         )
+    if not settings.cue_cells and (settings.bump or settings.anatomy.has_goal_memory):
+        raise InputError("cue_cells = 0: a bump or a goal memory needs a cell for each cue.")
     check_shape(settings.arena)
+    with_values(model, vars(settings)).check(settings)
     for stage in settings.stages:
+        in_stage = settings.in_stage(stage)
         try:
-            _check_stage(settings.in_stage(stage), stage)
+            _check_stage(in_stage, stage)
+            with_values(model, vars(in_stage)).check(in_stage)
         except InputError as error:
             raise InputError(f"Stage {stage.name!r}: {error}") from None
 
@@ -110,7 +117,7 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
     for name in stage.settings.given:
         if need := unmet_need(settings, name):
             raise InputError(f"{name} does not apply to this run: it needs {need}.")
-    if (highest := max(stage.cues)) > settings.cue_cells:
+    if 0 < settings.cue_cells < (highest := max(stage.cues)):
         raise InputError(f"cue {highest} needs more than {settings.cue_cells} cue_cells.")
     if stage.goals and not any(goal.scored for goal in stage.goals):
         raise InputError("at least one goal should be scored.")

@@ -12,7 +12,7 @@ from torchtdhl.options.catalogue import find_model, settings_from, unmet_need
 from torchtdhl.options.checks import check_settings
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.rate_maps import found_beside
-from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
 from torchtdhl.settings.task import TASK_FILES, Arena, Stage
 from torchtdhl.settings.validation import shown, suggestion, with_changes
 
@@ -57,9 +57,9 @@ def merged(*layers: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for layer in layers:
         given = {name: value for name, value in layer.items() if value is not None}
-        if given.keys() & {"hidden_units", "expansion_ratio"}:
-            options.pop("hidden_units", None)
-            options.pop("expansion_ratio", None)
+        if given.keys() & LAYER_SIZES:
+            for name in LAYER_SIZES:
+                options.pop(name, None)
         for name, value in given.items():
             if isinstance(value, Mapping) and isinstance(options.get(name), Mapping):
                 value = {**options[name], **value}
@@ -96,7 +96,7 @@ def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = 
             raise InputError("Give either hidden_units or expansion_ratio, not both.")
         units = max(1, round(settings.expansion_ratio * settings.inputs))
         settings = replace(settings, hidden_units=units, expansion_ratio=None)
-    check_settings(settings)
+    check_settings(settings, model)
     return settings
 
 

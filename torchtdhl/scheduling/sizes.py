@@ -79,8 +79,7 @@ def agent_bytes(settings: Settings) -> int:
         fixed += 4 * settings.inputs * settings.features
     longest = max(settings.in_stage(stage).step_limit(probe=False) for stage in settings.stages)
     activity = 4 * settings.features * (2 * BLOCK_STEPS + 10) + 2 * 4 * len(TICK_COLUMNS) * longest
-    if settings.eligibility_time is not None:
-        activity += 3 * _weight_bytes(settings)
+    activity += model_of(settings).working_copies(settings) * _weight_bytes(settings)
     kept = _weight_bytes(settings) * (2 * len(settings.stages) + 2) + _step_bytes(settings)
     return 2 * fixed + activity + kept
 

@@ -27,6 +27,8 @@ from torchtdhl.settings.values import (
 )
 
 BUMP_UNITS_PER_CUE = 3
+# Either of these settings gives the size of the hidden layer.
+LAYER_SIZES = ("hidden_units", "expansion_ratio")
 LANDMARKS = (Obstacle((-0.4, 0.0), 0.1), Obstacle((0.4, 0.0), 0.1))
 
 
@@ -45,9 +47,13 @@ CRITIC = Scope(
     "a critic, in a model other than a2c",
     lambda settings: CIRCUIT.holds(settings) and settings.anatomy.has_critic,
 )
-PLASTIC = Scope("a model that learns", lambda settings: settings.anatomy.is_plastic)
+PLASTIC = Scope(
+    "a model that learns, and has no rates of its own in its place",
+    lambda settings: settings.anatomy.is_plastic and settings.anatomy.has_learning_rate,
+)
 LOCAL_RULES = Scope(
-    "a model that learns by local rules", lambda settings: settings.anatomy.has_local_rules
+    "a model that learns by local rules, with a learning_rate",
+    lambda settings: settings.anatomy.has_local_rules and settings.anatomy.has_learning_rate,
 )
 HIDDEN_LAYER = Scope(
     "a model with a hidden layer", lambda settings: settings.anatomy.has_hidden_layer
@@ -63,6 +69,7 @@ LINEAR_LAYER = Scope(
 )
 RESERVOIR = Scope("a reservoir", lambda settings: settings.recurrent)
 GAUSSIAN = Scope("no rate_maps", lambda settings: settings.rate_maps is None)
+CUE_CELLS = Scope("cue cells", lambda settings: settings.cue_cells > 0)
 BUMP = Scope("the bump", lambda settings: settings.bump)
 TRANSIENT = Scope("a transient cue", lambda settings: settings.transient_cue)
 BATCHED = Scope(
@@ -148,10 +155,10 @@ class Settings:
     rate_maps: RateMapsSetting = setting(
         None, "a .npy file of rates [cells, y, x], in the place cells' stead"
     )
-    cue_cells: Annotated[Count, Field(le=1024)] = setting(
-        18, "number of cue cells", usually="18, or the highest cue"
+    cue_cells: Annotated[Index, Field(le=1024)] = setting(
+        18, "number of cue cells; with 0, no cue is sensed", usually="18, or the highest cue"
     )
-    cue_gain: Positive = setting(3.0, "rate of the active cue cell")
+    cue_gain: Positive = setting(3.0, "rate of the active cue cell", CUE_CELLS)
     membrane_time_constant: Positive = setting(0.15, "τ of every membrane potential (s)")
     start_noise: NonNegative = setting(
         0.0, "SD of actor, critic and reservoir potentials at a trial's start", CIRCUIT
@@ -163,6 +170,9 @@ class Settings:
     actor_inhibition: Number = setting(-1.0, "w₋ of the actor's ring", CIRCUIT)
     actor_excitation: Number = setting(1.0, "w₊ of the actor's ring", CIRCUIT)
     actor_concentration: NonNegative = setting(20.0, "φ of the actor's ring", CIRCUIT)
+    actor_subtracts_mean: bool = setting(
+        False, "take the mean over directions off the drive h·W", CIRCUIT
+    )
     critic_noise: NonNegative = setting(0.0005, "σ of the critic", CRITIC)
 
     bump: bool = setting(False, "working memory by a bump attractor", usually="as transient_cue")

@@ -1,11 +1,12 @@
 """The description of a task: an arena, and stages of sessions with their goals."""
 
+import dataclasses
 import re
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_serializer
 from pydantic.dataclasses import dataclass
 
 from torchtdhl.settings.values import (
@@ -123,10 +124,18 @@ class StageSettings:
     goal_radius: Positive | None = None
     max_time: Positive | None = None
     probe_time: Positive | None = None
+    # Values of the model's own settings. In a file they stand beside the others.
+    of_model: dict[str, Number] = dataclasses.field(default_factory=dict, hash=False)
 
     @property
     def given(self) -> dict[str, float]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        values = vars(self) | self.of_model
+        del values["of_model"]
+        return {name: value for name, value in values.items() if value is not None}
+
+    @model_serializer
+    def _as_in_a_file(self) -> dict[str, float]:
+        return self.given
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -61,14 +61,28 @@ def stage_named(settings: Settings, name: str) -> Stage:
     return stages[name]
 
 
-def validated(values: Mapping[str, Any]) -> Settings:
-    """`values` are fields of `Settings`."""
+def validated(values: Mapping[str, Any], stage_settings: Collection[str] = ()) -> Settings:
+    """`values` are fields of `Settings`. A stage may also have the model's `stage_settings`."""
+    if isinstance(values.get("stages"), list | tuple):
+        stages = [_with_model_values_apart(stage, stage_settings) for stage in values["stages"]]
+        values = {**values, "stages": stages}
     try:
         return _ADAPTER.validate_python(dict(values))
     except ValidationError as error:
         # A misspelt key also makes the right one go missing, and is the better clue.
         first = min(error.errors(), key=lambda problem: problem["type"] == "missing")
-        raise InputError(explain(first, values.get("model_settings", ()))) from None
+        raise InputError(explain(first, values.get("model_settings", ()), stage_settings)) from None
+
+
+def _with_model_values_apart(stage: Any, names: Collection[str]) -> Any:
+    if not isinstance(stage, Mapping) or not isinstance(stage.get("settings"), Mapping):
+        return stage
+    shared = {name: value for name, value in stage["settings"].items() if name not in names}
+    of_model = {name: value for name, value in stage["settings"].items() if name in names}
+    if "of_model" in shared:
+        raise InputError("Unknown setting 'of_model'. Give a model's settings beside the others.")
+    given = {name: value for name, value in of_model.items() if value is not None}
+    return {**stage, "settings": shared | {"of_model": given}}
 
 
 def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -89,12 +103,14 @@ def _keys_of(table: str | None) -> list[str]:
         return list(SETTINGS)
     if table == "walls":
         return ["from", "to"]
-    return [field.name for field in dataclasses.fields(_TABLES[table])]
+    return [field.name for field in dataclasses.fields(_TABLES[table]) if field.name != "of_model"]
 
 
-def _misplaced(key: str, table: str | None, model_settings: Iterable[str]) -> str:
+def _misplaced(
+    key: str, table: str | None, model_settings: Iterable[str], changeable: list[str]
+) -> str:
     """Advice for a real key in the wrong table."""
-    changeable, arena_keys = _keys_of("settings"), _keys_of("arena")
+    arena_keys = _keys_of("arena")
     if table in ("stages", "settings") and (key == "arena" or key in arena_keys):
         return (
             "All stages share one [arena]. A stage can have its own walls, obstacles and starts, "
@@ -110,15 +126,23 @@ def _misplaced(key: str, table: str | None, model_settings: Iterable[str]) -> st
     return advice
 
 
-def explain(problem: Mapping[str, Any], model_settings: Iterable[str] = ()) -> str:
+def explain(
+    problem: Mapping[str, Any],
+    model_settings: Iterable[str] = (),
+    stage_settings: Iterable[str] = (),
+) -> str:
     location, kind = problem["loc"], problem["type"]
+    if "of_model" in location[:-1]:
+        location = [part for part in location if part != "of_model"]
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     name = "".join(parts).lstrip(".")
     if kind == "unexpected_keyword_argument":
         tables = [part for part in location[:-1] if isinstance(part, str)]
         table = tables[-1] if tables else None
         key = location[-1]
-        hint = _misplaced(key, table, model_settings) or suggestion(key, _keys_of(table))
+        changeable = [*_keys_of("settings"), *stage_settings]
+        known = changeable if table == "settings" else _keys_of(table)
+        hint = _misplaced(key, table, model_settings, changeable) or suggestion(key, known)
         return f"Unknown setting {shown(name)}. {hint}"
     if kind == "missing":
         return f"{name} is missing."

@@ -96,7 +96,8 @@ def stored_settings(options: dict[str, Any], folder: Path = Path()) -> Settings:
     for name in model_settings:
         check_setting_name(name, f"[{USER_MODEL}] {name}")
     return validated(
-        options | {"anatomy": anatomy, "has_user_model": True, "model_settings": model_settings}
+        options | {"anatomy": anatomy, "has_user_model": True, "model_settings": model_settings},
+        stage_settings=model_settings,
     )
 
 

@@ -66,7 +66,9 @@ class DriveBounds:
         )
 
     def _from_cue(self, cue: int) -> np.ndarray:
-        return np.zeros(1, dtype=np.float32) if cue == NO_CUE else self._cue_weights[cue - 1]
+        if cue == NO_CUE or not len(self._cue_weights):
+            return np.zeros(1, dtype=np.float32)
+        return self._cue_weights[cue - 1]
 
 
 def _samples_around(axis: np.ndarray, edges: np.ndarray) -> list[slice]:

@@ -173,7 +173,7 @@ def sense(inputs: Inputs, x: float, y: float, place_visible: bool, cue: int) -> 
     first_bump = inputs.place_cells + inputs.cue_cells
     for index in range(inputs.place_cells, first_bump):
         rates[index] = 0
-    if cue:
+    if cue and inputs.cue_cells:
         rates[inputs.place_cells + cue - 1] = inputs.cue_gain
     bump_units = _read_bump(inputs.bump, rates[first_bump:])
     return list_nonzero(rates, first_bump + bump_units, inputs.listed)

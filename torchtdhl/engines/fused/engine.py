@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.feedback import Feedback
-from torchtdhl.engines.fused.generated.binding import parts_to_compile
+from torchtdhl.engines.fused.generated.binding import CompiledPart, parts_to_compile
 from torchtdhl.engines.fused.runner import AgentRunner
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
@@ -25,9 +25,12 @@ class FusedEngine:
     ) -> None:
         hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
         self._feedback = Feedback(hidden) if isinstance(hidden, Reservoir) else None
-        to_compile = parts_to_compile(agent)
+        compiled = {
+            name: CompiledPart(name, module, agent)
+            for name, module in parts_to_compile(agent).items()
+        }
         self._runners = [
-            AgentRunner(settings, agent, slot, learner, noise, to_compile)
+            AgentRunner(settings, agent, slot, learner, noise, compiled)
             for slot, learner in enumerate(learners)
         ]
 

@@ -66,6 +66,7 @@ class ActorCritic(NamedTuple):
     value_gain: np.float32
     previous_gain: np.float32
     reads_weights: bool
+    subtracts_mean: bool
 
 
 class Synapses(NamedTuple):
@@ -103,6 +104,7 @@ def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
         value_gain,
         previous_gain,
         agent.reads_actor_weights,
+        agent.actor.subtracts_mean,
     )
 
 
@@ -120,6 +122,12 @@ def _begin_trial(inputs: Inputs, heads: ActorCritic, synapses: Synapses, noise: 
 def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
     """`Actor.forward`, once the feedforward drive is in place."""
     actor, listed = heads.actor, heads.listed
+    if heads.subtracts_mean:
+        total = ZERO
+        for unit in range(actor.units):
+            total += actor.drive[unit]
+        for unit in range(actor.units):
+            actor.drive[unit] -= total / np.float32(actor.units)
     rows = listed[: list_nonzero(actor.rates, actor.units, listed)]
     project(heads.lateral, ONE, actor.rates, rows, heads.lateral_drive)
     for unit in range(actor.units):

@@ -4,12 +4,11 @@ from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
-from torch import nn
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
-from torchtdhl.engines.fused.generated.binding import Binding
+from torchtdhl.engines.fused.generated.binding import Binding, CompiledPart
 from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import (
     Generated,
@@ -46,15 +45,13 @@ class AgentRunner:
         slot: int,
         learner: Learner,
         noise: NoiseSource,
-        to_compile: dict[str, nn.Module],
+        compiled: dict[str, CompiledPart],
     ) -> None:
         self.settings = settings
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
         plastic = buffers_by_role(agent, "plastic")
         self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
-        self._bindings = {
-            part: Binding(part, module, agent, slot) for part, module in to_compile.items()
-        }
+        self._bindings = {name: Binding(part, slot) for name, part in compiled.items()}
         # The goal memory's kernel is written for whole units.
         most = Shortcuts.SILENT_ROWS if settings.anatomy.has_goal_memory else Shortcuts.LINEAR
         self._shortcuts = min([most, *(binding.shortcuts for binding in self._bindings.values())])

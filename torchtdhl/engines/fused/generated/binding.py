@@ -1,5 +1,7 @@
 """A module's generated kernel with the memory that it works on, for one agent."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import nn
@@ -19,6 +21,7 @@ from torchtdhl.engines.fused.generated.generate import (
 from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, Shortcuts
 from torchtdhl.engines.fused.generated.stage_rate import at_rate
 from torchtdhl.engines.fused.generated.trace import AGENT, trace
+from torchtdhl.engines.fused.generated.usual_step import shortcuts_of
 from torchtdhl.engines.fused.layers import (
     STRIP,
     Generated,
@@ -44,22 +47,48 @@ def parts_to_compile(agent: Agent) -> dict[str, nn.Module]:
     return parts
 
 
+class _AtRate(NamedTuple):
+    """A module's kernel at one share of its learning rate."""
+
+    graph: Graph
+    slots: dict[frozenset[str], list[Node]]
+    address: int
+    visits_all_rows: bool
+
+
+class CompiledPart:
+    """One module of a population. It is traced once, for all of the agents."""
+
+    def __init__(self, part: str, module: nn.Module, agent: Agent) -> None:
+        agents, units, self.actions = agent.actor.weight.shape
+        self.module = module
+        self._traced = trace(part, module, agents, units, self.actions, agent.critic is not None)
+        self.shortcuts = shortcuts_of(self._traced) if part.endswith("_rule") else Shortcuts.LINEAR
+        self._by_share: dict[float, _AtRate] = {}
+
+    def at_rate(self, share: float) -> _AtRate:
+        if share not in self._by_share:
+            graph = at_rate(self._traced, share)
+            # A share of a clipping's change is not made once and for all.
+            visits_all_rows = self.shortcuts == Shortcuts.NONE or (
+                self.shortcuts == Shortcuts.CLIPPED_ROWS and shortcuts_of(graph) == Shortcuts.NONE
+            )
+            self._by_share[share] = _AtRate(
+                graph, slots_of(graph), address_of(graph), visits_all_rows
+            )
+        return self._by_share[share]
+
+
 class Binding:
-    def __init__(self, part: str, module: nn.Module, agent: Agent, slot: int) -> None:
-        agents, units, self._actions = agent.actor.weight.shape
-        has_critic = agent.critic is not None
-        self._traced = trace(part, module, agents, units, self._actions, has_critic)
-        self.shortcuts = self._traced.shortcuts() if part.endswith("_rule") else Shortcuts.LINEAR
-        self._module, self._slot = module, slot
+    def __init__(self, compiled: CompiledPart, slot: int) -> None:
+        self._compiled, self._slot = compiled, slot
+        self._module, self._actions = compiled.module, compiled.actions
+        self.shortcuts = compiled.shortcuts
 
     def enter_stage(self, share: float) -> None:
         """Before `load`. A rule then learns at `share` times its own rate."""
-        self.graph: Graph = at_rate(self._traced, share)
-        # A share of a clipping's change is not made once and for all.
-        self._visits_all_rows = self.shortcuts == Shortcuts.NONE or (
-            self.shortcuts == Shortcuts.CLIPPED_ROWS and self.graph.shortcuts() == Shortcuts.NONE
-        )
-        self._slots, self._address = slots_of(self.graph), address_of(self.graph)
+        kernel = self._compiled.at_rate(share)
+        self.graph, self._slots, self._address, self._visits_all_rows = kernel
 
     def load(self, units: np.ndarray) -> Generated:
         """`units` has the unit that each working row stands for, or −1."""

@@ -14,7 +14,7 @@ from torchtdhl.assembly.stages import share_of_change
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling, apply_rule, find_third_factor
 from torchtdhl.edits.link import class_label
-from torchtdhl.engines.fused.generated.binding import Binding, parts_to_compile
+from torchtdhl.engines.fused.generated.binding import Binding, CompiledPart, parts_to_compile
 from torchtdhl.engines.fused.generated.graph import UncompilableError
 from torchtdhl.engines.fused.generated.stage_rate import is_proportional
 from torchtdhl.engines.fused.generated.trace import ARGUMENTS, arguments_of, complete_trace
@@ -114,7 +114,7 @@ def _compare(
 ) -> None:
     agents, units, actions = agent.actor.weight.shape
     compiled, in_python = copy.deepcopy(module), copy.deepcopy(module)
-    binding, rows = Binding(part, compiled, agent, slot=-1), np.arange(padded(units))
+    binding, rows = Binding(CompiledPart(part, compiled, agent), slot=-1), np.arange(padded(units))
     binding.enter_stage(share)
     generated = binding.load(np.where(rows < units, rows, -1))
 

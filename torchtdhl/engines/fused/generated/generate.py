@@ -19,6 +19,7 @@ from torchtdhl.engines.fused.activations import WIDTH
 from torchtdhl.engines.fused.compile import OPTIONS, KernelCache
 from torchtdhl.engines.fused.generated import operations
 from torchtdhl.engines.fused.generated.graph import ACTION, UNIT, Graph, Node, in_order
+from torchtdhl.engines.fused.generated.usual_step import usual_step
 from torchtdhl.engines.fused.layers import STRIP, STRIP_PARTS, TILE
 
 SCALAR, BY_UNIT, BY_ACTION = frozenset[str](), frozenset([UNIT]), frozenset([ACTION])
@@ -42,10 +43,14 @@ def slots_of(graph: Graph) -> dict[frozenset[str], list[Node]]:
 
 
 class _Writer:
-    def __init__(self, graph: Graph) -> None:
-        self._graph, self._slots = graph, slots_of(graph)
+    def __init__(self, graph: Graph, whole: "_Writer | None" = None) -> None:
+        """The writer of a usual step shares its memory and its names with the `whole` rule's."""
+        self._graph = graph
         self._nodes = in_order([*graph.updates.values(), *graph.updates])
-        self._numbers = {node: number for number, node in enumerate(self._nodes)}
+        self._slots: dict[frozenset[str], list[Node]] = whole._slots if whole else slots_of(graph)
+        self._numbers: dict[Node, int] = dict(whole._numbers) if whole else {}
+        for node in self._nodes:
+            self._numbers.setdefault(node, len(self._numbers))
         self._is_rule = graph.subject.name == "weight"
 
     def _name(self, node: Node, first: int) -> str:
@@ -99,10 +104,25 @@ class _Writer:
         yield from _indented(1, self.compute(BY_UNIT, WIDTH), self.keep(BY_UNIT, WIDTH))
 
     def over_synapses(self) -> Iterator[str]:
-        """The rule and the readout in one pass, as `three_factor_rule_and_readout`."""
         yield "visits_all = numbers[1] != 0 and numbers[2] != 0"
         yield "if visits_all:"
         yield "    numbers[2] = 0"
+        usual = usual_step(self._graph)
+        if usual is None:
+            yield from self._over_rows()
+            return
+        tests = (
+            f"lane(choose({self._name(condition, 0)}, 1.0, 0.0), 0) == {int(truth)}"
+            for condition, truth in usual.conditions.items()
+        )
+        yield f"if {' and '.join(tests)}:"
+        yield from _indented(1, _Writer(usual.graph, self)._over_rows())
+        yield "else:"
+        yield "    visits_all, numbers[2] = True, 1"
+        yield from _indented(1, self._over_rows())
+
+    def _over_rows(self) -> Iterator[str]:
+        """The rule and the readout in one pass, as `three_factor_rule_and_readout`."""
         yield "for strip in range(strips):"
         for first, width in STRIP_PARTS:
             yield from _indented(1, self.compute(BY_ACTION, width, first))
@@ -123,7 +143,7 @@ class _Writer:
                 3, self.compute(BY_SYNAPSE, width, first), self.keep(BY_SYNAPSE, width, first)
             )
         # A row that may now hold a trace is visited for the rest of the trial.
-        if sum(UNIT in node.varies for node in self._graph.updates) > 1:
+        if self._graph.row_buffers:
             yield "            by_unit[units + unit] = max(by_unit[units + unit], abs(pre[unit]))"
         if stores := list(self.keep(BY_UNIT, 1)):
             yield "            if strip == strips - 1:"

@@ -72,26 +72,41 @@ class Graph:
     subject: Node
     updates: dict[Node, Node]
 
+    @property
+    def row_buffers(self) -> list[Node]:
+        """The buffers that change, and have a value for each unit or each synapse."""
+        return [node for node in self.updates if node is not self.subject and UNIT in node.varies]
+
     def shortcuts(self) -> Shortcuts:
         """Proven from the graph's form, for finite numbers."""
-        states = [node for node in self.updates if node is not self.subject and UNIT in node.varies]
+        states = self.row_buffers
         if any(node.role != "state" for node in states):
             return Shortcuts.NONE
         for level in (Shortcuts.LINEAR, Shortcuts.SILENT_ROWS):
-            forms: dict[Node, str] = {self.subject: "weight"} | dict.fromkeys(states, "rates")
-            for node in in_order(self.updates.values()):
-                if node in forms:
-                    continue
-                operands = [forms[operand] for operand in node.operands]
-                forms[node] = _form(node, operands, level)
-                if level == Shortcuts.SILENT_ROWS and self._only_clips(node, operands):
-                    forms[node] = "clipped"
+            forms = self._forms(level, states)
             if all(forms[self.updates[node]] == "rates" for node in states):
                 if forms[self.updates[self.subject]] == "weight":
                     return level
                 if forms[self.updates[self.subject]] == "clipped":
                     return Shortcuts.CLIPPED_ROWS
         return Shortcuts.NONE
+
+    def stay_zero_while_silent(self, states: list[Node]) -> bool:
+        """Whether these buffers are 0 for as long as their unit has not fired."""
+        forms = self._forms(Shortcuts.SILENT_ROWS, states)
+        return all(forms[self.updates[node]] in ("rates", "zero") for node in states)
+
+    def _forms(self, level: Shortcuts, states: list[Node]) -> dict[Node, str]:
+        """Each node's `_form`, given that the `states` have the form "rates"."""
+        forms: dict[Node, str] = {self.subject: "weight"} | dict.fromkeys(states, "rates")
+        for node in in_order(self.updates.values()):
+            if node in forms:
+                continue
+            operands = [forms[operand] for operand in node.operands]
+            forms[node] = _form(node, operands, level)
+            if level == Shortcuts.SILENT_ROWS and self._only_clips(node, operands):
+                forms[node] = "clipped"
+        return forms
 
     def _only_clips(self, node: Node, operands: list[str]) -> bool:
         """Whether, for a silent unit, the node is its weight held within bounds that never move."""

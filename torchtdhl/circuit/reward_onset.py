@@ -1,0 +1,35 @@
+"""A third factor that marks the moment of reward."""
+
+import torch
+from torch import Tensor
+
+from torchtdhl.population import BuildContext, PopulationModule
+
+
+class RewardOnset(PopulationModule):
+    """The whole reward R in the step of arrival, and 0 in every other step.
+
+    The world spreads a reward over about 2 s (Eqs. 3–5), and its rate in the first step is
+    R · Δt / (τ_rise · τ_decay). This module serves as a `third_factor` that works R out from that.
+    It takes no arguments.
+
+    Example:
+        >>> onset = RewardOnset()
+        >>> agent = torchtdhl.circuit.Agent(3, has_critic=False, third_factor=onset)  # builds it
+        >>> onset(torch.tensor([10 / 3]), None), onset(torch.tensor([2.6]), None)
+        (tensor([1.]), tensor([0.]))
+    """
+
+    has_arrived: Tensor
+
+    def build(self, context: BuildContext) -> None:
+        settings, agents = context.settings, len(context.population)
+        self.reward_per_rate = settings.reward_rise * settings.reward_decay / settings.dt
+        self.register_per_agent("has_arrived", torch.zeros(agents, dtype=torch.bool), "state")
+
+    @torch.no_grad()
+    def forward(self, reward: Tensor, td_error: Tensor | None) -> Tensor:
+        """From the reward rate [agents]. `td_error` is not used."""
+        onset = torch.where(self.has_arrived, 0.0, self.reward_per_rate * reward)
+        self.has_arrived.logical_or_(reward != 0)
+        return onset
