@@ -12,7 +12,14 @@ import torch
 
 from benchmarks.counts import one_pass, traffic
 from benchmarks.measure import Rows, Timing, baseline, beside, command_line, timed_training
-from benchmarks.releases import built_in, clipping, first_start, reservoir_engines
+from benchmarks.releases import (
+    built_in,
+    clipping,
+    first_start,
+    in_turns,
+    paired_ratio,
+    reservoir_engines,
+)
 from benchmarks.stand_in_device import host
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
@@ -104,6 +111,22 @@ def one_shot(_: str) -> Rows:
             f"fused, one_shot at β = {share}, against ReLU",
             _times(timing, reference),
         )
+
+
+def sequential(_: str) -> Rows:
+    """On six pairs. The actor-critic has the same layer, and the built-in rule."""
+    rates = {"acetylcholine_rate": 1e-4, "dopamine_rate": 0.002, "weight_limit": 0.002}
+    for name, layer, usual in (
+        ("no hidden layer", {"sessions": 40}, {"model": "classic"}),
+        ("2048 φᴬ(3) units", {"sessions": 20, "hidden_units": 2048, "activation": "phi_a"}, {}),
+        ("φᴬ(3)", {"sessions": 10, "hidden_units": 8192, "activation": "phi_a"}, {}),
+        ("ReLU", {"sessions": 4, "hidden_units": 8192}, {}),
+    ):
+        pair = ({"model": "sequential", **rates, **layer}, usual | layer)
+        for settings in pair:
+            timed_training(**settings | {"sessions": 1, "max_time": 1})
+        costs = in_turns(*(partial(_cost, settings) for settings in pair), rounds=5)
+        yield f"fused, sequential, {name}, against the same layer", paired_ratio(*costs)
 
 
 def _times(timing: Timing, reference: float) -> str:
@@ -259,6 +282,7 @@ CASES = {
         width,
         own_modules,
         one_shot,
+        sequential,
         workers,
         *ON_ANY_DEVICE,
     )

@@ -96,7 +96,7 @@ def in_turns(*measures: Callable[[], float], rounds: int = _ROUNDS) -> np.ndarra
     return results
 
 
-def _paired_ratio(first: np.ndarray, second: np.ndarray, unit: str = "µs") -> str:
+def paired_ratio(first: np.ndarray, second: np.ndarray, unit: str = "µs") -> str:
     """The median of the rounds' ratios, their middle half, and the median of each time."""
     low, middle, high = np.quantile(first / second, [0.25, 0.5, 0.75])
     times = f"{np.median(first):.1f} {unit} against {np.median(second):.1f}"
@@ -114,7 +114,7 @@ def built_in(_: str) -> Rows:
             for version in both:
                 version.train(**settings | _TINY)
             before, now = in_turns(*(partial(v.microseconds, **settings) for v in both))
-            yield f"{name}: time at {RELEASE} over time now", _paired_ratio(before, now)
+            yield f"{name}: time at {RELEASE} over time now", paired_ratio(before, now)
 
 
 def clipping(_: str) -> Rows:
@@ -125,9 +125,9 @@ def clipping(_: str) -> Rows:
         clips_before, plain_before, clips, plain = in_turns(*runs)
     yield (
         f"a clipping rule's time over the built-in rule's, at {RELEASE}",
-        _paired_ratio(clips_before, plain_before),
+        paired_ratio(clips_before, plain_before),
     )
-    yield "a clipping rule's time over the built-in rule's, now", _paired_ratio(clips, plain)
+    yield "a clipping rule's time over the built-in rule's, now", paired_ratio(clips, plain)
 
 
 def reservoir_engines(_: str) -> Rows:
@@ -182,10 +182,10 @@ def first_start(_: str) -> Rows:
         *times, bare = in_turns(*(partial(warm, v) for v in both), importing_torch)
     yield (
         f"a tiny run on a cold cache: time now over time at {RELEASE}",
-        _paired_ratio(cold_now, cold_before, "s"),
+        paired_ratio(cold_now, cold_before, "s"),
     )
     before, now = (seconds - bare for seconds in times)
     yield (
         f"the same when warm, beyond the {np.median(bare):.1f} s of importing PyTorch",
-        _paired_ratio(now, before, "s"),
+        paired_ratio(now, before, "s"),
     )

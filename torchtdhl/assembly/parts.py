@@ -30,7 +30,6 @@ def build_parts(
     """
     settings, agents = context.settings, len(context.population)
     check_modules(settings, modules)
-    _check_rules_have_rates(settings, modules)
     senses = build_senses(settings, agents)
     hidden = _hidden_layer(context, modules, settings.start_noise or reservoir_start_noise)
     features = output_size(hidden, agents, settings.inputs)
@@ -101,17 +100,6 @@ def check_modules(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
             raise InputError(f"{name} does not apply with your own hidden_layer: put it inside.")
     if "actor_rule" in modules and settings.eligibility_time is not None:
         raise InputError("eligibility_time does not apply with your own actor_rule.")
-
-
-def _check_rules_have_rates(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
-    if settings.anatomy.has_learning_rate:
-        return
-    for name in ("actor_rule", "critic_rule") if settings.anatomy.has_critic else ("actor_rule",):
-        if name not in modules:
-            raise InputError(
-                f"{settings.model} has learning_rate = None, so the paper's {name} would learn "
-                f"nothing. Pass one of your own, as super().build(context, {name}=...)."
-            )
 
 
 def build_senses(settings: Settings, agents: int) -> Senses:

@@ -9,6 +9,7 @@ from torchtdhl.assembly.parts import check_modules
 from torchtdhl.assembly.stages import changed_by_stages, stage_buffers
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.gating import is_new_weight
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.check_buffers import check_buffers
@@ -36,6 +37,7 @@ def check_parts(settings: Settings, parts: Parts, has_edits: bool = False) -> No
     if parts or has_edits:
         with blaming_users_code(settings, parts):
             agent = build_agent(settings, range(AGENTS_TRIED), parts)
+        _check_rules_have_rates(settings, agent)
         _check_rules_act(settings, parts, agent)
         check_buffers(settings, parts, agent)
         if settings.has_user_model:
@@ -50,6 +52,18 @@ def check_parts(settings: Settings, parts: Parts, has_edits: bool = False) -> No
             "freeze = 'hidden' needs a hidden_rule, or a plastic buffer in the hidden layer: "
             "without either, that layer is fixed."
         )
+
+
+def _check_rules_have_rates(settings: Settings, agent: Agent) -> None:
+    if settings.anatomy.has_learning_rate:
+        return
+    for name in ("actor_rule", "critic_rule"):
+        rule = getattr(agent, name)
+        if type(rule) in (ThreeFactorRule, TwoFactorRule) and rule.step_size == 0:
+            raise InputError(
+                f"{settings.model} has learning_rate = None, so the paper's {name} would learn "
+                f"nothing. Pass one of your own, as super().build(context, {name}=...)."
+            )
 
 
 def _check_rules_act(settings: Settings, parts: Parts, agent: Agent) -> None:

@@ -35,6 +35,9 @@ _OF_BUILT_IN_MODELS = {
     for model, model_class in BUILT_IN_MODELS.items()
     for name, description in declared_settings(model_class).items()
 }
+_BUILT_IN_STAGE_SETTINGS = tuple(
+    name for model_class in BUILT_IN_MODELS.values() for name in stage_settings_of(model_class)
+)
 # Every setting that has a flag.
 ALL_SETTINGS = SETTINGS | _OF_BUILT_IN_MODELS
 ALL_SETTINGS["model"] = SETTINGS["model"]._replace(meaning=_listed(list(BUILT_IN_MODELS)))
@@ -67,9 +70,11 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     model, has_user_model = find_model(given_model), isinstance(given_model, Model)
     if has_user_model:
         name, declared = type(model).__name__, declared_settings(type(model))
+        stage_settings = stage_settings_of(type(model))
     else:
         # Another model's setting is known, so that the error can say which model it needs.
         name, declared = _built_in_name(given_model), _OF_BUILT_IN_MODELS
+        stage_settings = _BUILT_IN_STAGE_SETTINGS
     for key in options:
         if key not in SETTINGS and key not in declared:
             hint = suggestion(str(key), [*SETTINGS, *declared])
@@ -89,7 +94,7 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
         "has_user_model": has_user_model,
         "model_settings": model_settings,
     }
-    settings = validated(shared | of_model, stage_settings_of(type(model)))
+    settings = validated(shared | of_model, stage_settings)
     for stage in settings.stages:
         for key, value in stage.settings.of_model.items():
             try:

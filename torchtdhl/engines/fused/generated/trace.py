@@ -109,6 +109,9 @@ class _Tracer(TorchDispatchMode):
             if span and axes[-1] is None:
                 shape = list(tensor.shape)
                 raise UncompilableError(f"has a tensor of shape {shape}, unlike its arguments")
+        if role and self._sizes.get(UNIT) == 1 and None in axes:
+            # A layer of one unit: its dimension has a size of 1, like one that is only broadcast.
+            axes[axes.index(None)] = UNIT
         varies = frozenset(axis for axis in axes if axis and axis != AGENT)
         node = Node("stored", (), varies, name, tensor.detach().clone(), tuple(axes), role)
         self.hold(tensor, tuple(axes), node)
