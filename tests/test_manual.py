@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -81,6 +82,8 @@ def test_page(page, tmp_path, monkeypatch, request):
             assert block in [path.read_text("utf-8") for path in ROOT.glob("examples/*.toml")]
         else:
             for program, *arguments in commands_in(block):
+                if program == "python" and arguments[0].startswith("examples/"):
+                    runpy.run_path(arguments[0])
                 assert program in ELSEWHERE or (program == "torchtdhl" and cli(*arguments) == 0)
 
 
