@@ -5,7 +5,7 @@ import doctest
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, cli, run_engine, stage, train, trials_bytes
+from helpers import ROOT, cli, run_engine, stage, start_cli, train, trials_bytes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -276,3 +276,11 @@ def test_the_docstrings_examples(module):
     results = doctest.testmod(module, extraglobs={"torchtdhl": torchtdhl})
     assert results.attempted
     assert not results.failed
+
+
+def test_a_quiet_run_prints_nothing_as_it_exits(tmp_path):
+    """Tracing a rule loads Triton, if that is installed."""
+    flags = ("--agents", 1, "--sessions", 1, "--no-figures", "--no-tensorboard", "--quiet")
+    process = start_cli("train", REVERSAL, *flags, "--device", "cpu", "--out", tmp_path / "run")
+    assert process.communicate() == ("", "")
+    assert process.returncode == 0

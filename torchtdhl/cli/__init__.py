@@ -19,7 +19,13 @@ _NEW_OBJECTS_PER_COLLECTION = 100_000
 def _collect_garbage_rarely() -> None:
     """Searching the libraries' million lasting objects again and again would cost a second."""
     gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_the_last_collection)
+
+
+def _skip_the_last_collection() -> None:
+    # Triton, which PyTorch loads with its compiler, would list its uncollected objects as leaks.
+    if "triton" not in sys.modules:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:

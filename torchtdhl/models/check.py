@@ -32,6 +32,11 @@ def check_parts(settings: Settings, parts: Parts, has_edits: bool = False) -> No
             f"{name} cannot be passed together with a model of your own. Pass it on in "
             f"{settings.model}.build, as super().build(context, {name}=...)."
         )
+    if "actor_rule" in modules and not settings.anatomy.has_learning_rate:
+        raise InputError(
+            f"{settings.model} has an actor_rule of its own, so it cannot take yours. Pass yours "
+            "to another model, or write a torchtdhl.Model."
+        )
     check_modules(settings, modules)
     hidden_layer_learns = False
     if parts or has_edits:

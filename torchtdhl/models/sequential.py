@@ -50,8 +50,6 @@ class Sequential(Model):
     def build(self, context: "BuildContext", **modules: "nn.Module") -> "Agent":
         from torchtdhl.circuit import RewardOnset, SequentialRule
 
-        if "actor_rule" in modules:
-            raise InputError("sequential is defined by its actor_rule, so it cannot take yours.")
         rule = SequentialRule(
             self.acetylcholine_rate, self.dopamine_rate, self.weight_limit, self.trace_time_constant
         )

@@ -48,7 +48,7 @@ CRITIC = Scope(
     lambda settings: CIRCUIT.holds(settings) and settings.anatomy.has_critic,
 )
 PLASTIC = Scope(
-    "a model that learns, and has no rates of its own in its place",
+    "a model that learns at that rate",
     lambda settings: settings.anatomy.is_plastic and settings.anatomy.has_learning_rate,
 )
 LOCAL_RULES = Scope(
@@ -171,7 +171,7 @@ class Settings:
     actor_excitation: Number = setting(1.0, "w₊ of the actor's ring", CIRCUIT)
     actor_concentration: NonNegative = setting(20.0, "φ of the actor's ring", CIRCUIT)
     actor_subtracts_mean: bool = setting(
-        False, "take the mean over directions off the drive h·W", CIRCUIT
+        False, "take the mean over directions off the actor's input", CIRCUIT
     )
     critic_noise: NonNegative = setting(0.0005, "σ of the critic", CRITIC)
 
