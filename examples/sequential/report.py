@@ -14,15 +14,38 @@ from torchtdhl import analysis
 RUNS = Path("runs/sequential")
 OLD_GOAL = (0.6, 0.6)
 CHANCE = 100 / 6
+# A condition has one colour in all panels.
+COLOURS = {
+    "actor-critic": "black",
+    "actor-critic, no hidden layer": "0.6",
+    "no learning": "0.6",
+    "default": "#0072B2",
+    "hidden layer": "#0072B2",
+    "no cue cells": "#56B4E9",
+    "no hidden layer": "#CC79A7",
+    "less acetylcholine": "#009E73",
+    "no acetylcholine": "#D55E00",
+    "hidden layer, no acetylcholine": "#D55E00",
+}
+
+
+def finished_run(folder):
+    run = torchtdhl.load(folder)
+    if not run.finished:
+        raise SystemExit(f"{folder} is not finished. Run `torchtdhl resume` first.")
+    return run
 
 
 def runs_by_condition(sweep):
     """Each named condition of a sweep, with a run for each of its seeds."""
     description = tomllib.loads(Path(__file__).with_name(f"{sweep}.toml").read_text("utf-8"))
     names = [condition["name"] for condition in description["conditions"]]
-    folders = sorted((RUNS / sweep).glob("[0-9]*"))
-    for name, of_condition in zip(names, np.array_split(folders, len(names)), strict=True):
-        yield name, [torchtdhl.load(folder) for folder in of_condition]
+    seeds = len(description.get("grid", {}).get("seed", [0]))
+    runs = [finished_run(folder) for folder in sorted((RUNS / sweep).glob("[0-9]*"))]
+    if len(runs) != len(names) * seeds:
+        raise SystemExit(f"{RUNS / sweep} does not have the runs of {sweep}.toml.")
+    for index, name in enumerate(names):
+        yield name, runs[index * seeds : (index + 1) * seeds]
 
 
 def by_agent(trials, values, columns):
@@ -39,14 +62,16 @@ def show(title, tables, axes=None):
         print(f"  {name} (n = {len(table)}): {cells}")
         if axes is not None:
             x = np.arange(1, len(mean) + 1)
-            (line,) = axes.plot(x, mean, marker="o", ms=3, label=name)
-            axes.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.15)
+            axes.plot(x, mean, marker="o", ms=3, color=COLOURS[name], label=name)
+            axes.fill_between(
+                x, mean - margin, mean + margin, color=COLOURS[name], alpha=0.15, lw=0
+            )
 
 
 def reversal(axes):
     rewarded, old_place = {}, {}
     for name, folder in (("default", "reversal"), ("no acetylcholine", "reversal-without")):
-        run = torchtdhl.load(RUNS / folder)
+        run = finished_run(RUNS / folder)
         rewarded[name] = by_agent(run.trials, 100 * run.trials["rewarded"], ["stage", "session"])
         steps = run.steps(stage="reversal")
         distance = np.hypot(steps["x"] - OLD_GOAL[0], steps["y"] - OLD_GOAL[1])
