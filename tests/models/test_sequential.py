@@ -16,8 +16,10 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import InputError
+from torchtdhl.fitting.plan import make_plan
 from torchtdhl.models.build import build_agent
-from torchtdhl.options.resolve import resolve
+from torchtdhl.options.grid import expand
+from torchtdhl.options.resolve import read_options, resolve
 from torchtdhl.records import POSITION
 from torchtdhl.scheduling.placement import why_not_fused
 
@@ -284,3 +286,10 @@ def test_a_quiet_run_prints_nothing_as_it_exits(tmp_path):
     process = start_cli("train", REVERSAL, *flags, "--device", "cpu", "--out", tmp_path / "run")
     assert process.communicate() == ("", "")
     assert process.returncode == 0
+
+
+def test_the_manuals_grids_and_fit_file_are_valid():
+    grids = [expand(read_options(path)) for path in REVERSAL.parent.glob("grid-*.toml")]
+    assert [len(conditions) for conditions in grids] == [27, 27]
+    plan = make_plan(read_options(REVERSAL.with_name("fit-rats.toml")))
+    assert [len(condition.ranges) for condition in plan.conditions] == [8, 9]
