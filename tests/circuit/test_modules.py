@@ -1,6 +1,6 @@
 import copy
 import inspect
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
 import pytest
@@ -11,9 +11,25 @@ from torchtdhl import InputError, analysis, circuit
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
+from torchtdhl.population import BuildContext, Population
+from torchtdhl.settings.schema import Settings
 
 POSITION, CUE, SCALAR = torch.tensor([[0.1, 0.2], [-0.3, 0.5]]), torch.tensor([1, 3]), torch.ones(2)
 RATES = torch.linspace(0, 1, 10).view(2, 5)
+
+
+def built(kind):
+    """For a module that gets its sizes from `build`."""
+
+    @wraps(kind, updated=())
+    def make(**numbers):
+        module = kind(**numbers)
+        module.build(BuildContext(Population(0, (0, 1)), Settings(actor_units=5), 5))
+        return module
+
+    return make
+
+
 # How to make each module for two agents, and what to call it with.
 MODULES = {
     "PlaceCells": (partial(circuit.PlaceCells, agents=2), [POSITION]),
@@ -26,6 +42,8 @@ MODULES = {
     "TDError": (partial(circuit.TDError, agents=2), [SCALAR, SCALAR]),
     "TwoFactorRule": (circuit.TwoFactorRule, [RATES, RATES, SCALAR]),
     "ThreeFactorRule": (circuit.ThreeFactorRule, [torch.ones(2, 5, 5), RATES, RATES, SCALAR]),
+    "SequentialRule": (built(circuit.SequentialRule), [torch.ones(2, 5, 5), RATES, RATES, SCALAR]),
+    "RewardOnset": (built(circuit.RewardOnset), [SCALAR, SCALAR]),
     "Coordinates": (partial(circuit.Coordinates, 5, agents=2), [RATES, POSITION]),
     "GoalMemory": (partial(circuit.GoalMemory, 5, agents=2), [RATES, POSITION, SCALAR]),
     "Navigate": (circuit.Navigate, [torch.ones(2, 3), POSITION]),

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchtdhl.population import BuildContext, PopulationModule
+from torchtdhl.circuit.component import Component
+from torchtdhl.population import BuildContext
 
 
-class RewardOnset(PopulationModule):
+class RewardOnset(Component):
     """The whole reward R in the step of arrival, and 0 in every other step.
 
     The world spreads a reward over about 2 s (Eqs. 3–5), and its rate in the first step is
@@ -22,6 +23,9 @@ class RewardOnset(PopulationModule):
 
     has_arrived: Tensor
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def build(self, context: BuildContext) -> None:
         settings, agents = context.settings, len(context.population)
         self.reward_per_rate = settings.reward_rise * settings.reward_decay / settings.dt
@@ -30,6 +34,9 @@ class RewardOnset(PopulationModule):
     @torch.no_grad()
     def forward(self, reward: Tensor, td_error: Tensor | None) -> Tensor:
         """From the reward rate [agents]. `td_error` is not used."""
+        self._check("reward", reward, len(self.has_arrived))
+        if td_error is not None:
+            self._check("td_error", td_error, len(reward))
         onset = torch.where(self.has_arrived, 0.0, self.reward_per_rate * reward)
         self.has_arrived.logical_or_(reward != 0)
         return onset

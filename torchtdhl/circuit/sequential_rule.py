@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchtdhl.circuit.component import Component, checked
 from torchtdhl.errors import InputError
-from torchtdhl.population import BuildContext, PopulationModule
+from torchtdhl.population import BuildContext
+from torchtdhl.settings.values import NonNegative, Positive
 
 # Dopamine acts this many seconds after arrival, and the trace decays until then.
 DOPAMINE_DELAY = 0.3
 
 
-class SequentialRule(PopulationModule):
+class SequentialRule(Component):
     """Acetylcholine weakens synapses during the search, and dopamine strengthens them on reward.
 
     This is a rate-based reduction of the spiking model of Brzosko et al. (2017). In each step,
@@ -44,12 +46,13 @@ class SequentialRule(PopulationModule):
     stage_acetylcholine_rate: Tensor
     stage_dopamine_rate: Tensor
 
+    @checked
     def __init__(
         self,
-        acetylcholine_rate: float = 0.3,
-        dopamine_rate: float = 1.0,
-        weight_limit: float = 0.1,
-        trace_time_constant: float = 2.0,
+        acetylcholine_rate: NonNegative = 0.3,
+        dopamine_rate: NonNegative = 1.0,
+        weight_limit: Positive = 0.1,
+        trace_time_constant: Positive = 2.0,
     ) -> None:
         super().__init__()
         self.acetylcholine_rate = acetylcholine_rate
@@ -61,8 +64,6 @@ class SequentialRule(PopulationModule):
         self.dt, agents = context.settings.dt, len(context.population)
         if not self.trace_time_constant > self.dt:
             raise InputError(f"trace_time_constant should be longer than dt, {self.dt:g} s.")
-        if not (self.acetylcholine_rate >= 0 and self.dopamine_rate >= 0 and self.weight_limit > 0):
-            raise InputError(f"{self}: the rates should be 0 or more, and the limit above 0.")
         self.decay = 1 - self.dt / self.trace_time_constant
         self.decay_until_dopamine = self.decay ** (DOPAMINE_DELAY / self.dt)
 
@@ -78,10 +79,6 @@ class SequentialRule(PopulationModule):
         )
         self.register_per_agent("stage_dopamine_rate", self.dopamine_rate * ones, "condition")
 
-    def extra_repr(self) -> str:
-        names = ("acetylcholine_rate", "dopamine_rate", "weight_limit", "trace_time_constant")
-        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
-
     @torch.no_grad()
     def forward(self, weight: Tensor, pre: Tensor, post: Tensor, dopamine: Tensor) -> None:
         """Update `weight` [agents, pre, post] in place. `dopamine` is [agents]."""
@@ -90,6 +87,12 @@ class SequentialRule(PopulationModule):
                 "SequentialRule has no trace until it is built. Pass it as the actor_rule of "
                 "circuit.Agent or of torchtdhl.train."
             )
+        agents, inputs, units = self.trace.shape
+        self._check("weight", weight, agents, inputs, units)
+        self._check("pre", pre, agents, inputs)
+        self._check("post", post, agents, units)
+        self._check("dopamine", dopamine, agents)
+
         self.starting_weight.copy_(
             torch.where(_at_each_synapse(self.has_begun), self.starting_weight, weight)
         )
