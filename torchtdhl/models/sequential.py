@@ -56,4 +56,5 @@ class Sequential(Model):
         return super().build(context, actor_rule=rule, third_factor=RewardOnset(), **modules)
 
     def working_copies(self, settings: Settings) -> int:
+        # The trace, the starting weights, and the temporary results of one step.
         return 8

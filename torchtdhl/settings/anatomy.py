@@ -16,7 +16,7 @@ class Anatomy:
     # With it come learned coordinates, and navigation to the goal that it recalls.
     has_goal_memory: bool = False
     is_plastic: bool = True
-    # Without it, the rules have rates of their own, and `learning_rate` does not apply.
+    # If this is false, the rules have rates of their own, and `learning_rate` does not apply.
     has_learning_rate: bool = True
     # A network that is trained by backpropagation after each trial, in place of a circuit.
     learns_by_gradient: bool = False

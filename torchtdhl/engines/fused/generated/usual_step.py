@@ -16,7 +16,7 @@ from torchtdhl.engines.fused.generated.graph import (
     in_order,
 )
 
-# Every combination of them is tried.
+# Every combination of the conditions is tried, so their number is limited.
 _MOST_CONDITIONS = 4
 
 
@@ -49,7 +49,7 @@ def usual_step(graph: Graph) -> UsualStep | None:
 
 
 def shortcuts_of(graph: Graph) -> Shortcuts:
-    """Those of a whole rule, or of its usual step."""
+    """The shortcuts that a rule allows in every step, or else in its usual step."""
     return graph.shortcuts() if usual_step(graph) is None else Shortcuts.CLIPPED_ROWS
 
 
