@@ -10,7 +10,7 @@ The public interface is the names in `__all__` here and in `circuit`, `analysis`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchtdhl._version import __version__
+from torchtdhl._base.version import __version__
 
 # Notes the source of the model now, so that a later change to a file can be noticed.
 from torchtdhl.edits import sources as _sources  # noqa: F401

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.assembly.parts import build_senses
 from torchtdhl.errors import InputError
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.settings.validation import stage_named, suggestion
-from torchtdhl.torch_state import standard_tensors
 from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.world import World
 

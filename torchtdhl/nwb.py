@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from torchtdhl._version import __version__
+from torchtdhl._base.version import __version__
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import as_options
 from torchtdhl.records import POSITION, REWARD, TD_ERROR, VALUE

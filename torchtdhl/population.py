@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtdhl.randomness import generator
+from torchtdhl._base.randomness import generator
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws
 
 Role = Literal["fixed", "plastic", "state", "condition"]
 ROLES: tuple[Role, ...] = get_args(Role)

@@ -13,7 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchtdhl
-from torchtdhl import analysis, circuit, randomness
+from torchtdhl import analysis, circuit
+from torchtdhl._base import randomness
 from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.circuit import reservoir
 from torchtdhl.records import AgentRecord

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from traces import TRACES, check_trace
 
 from torchtdhl import Model
+from torchtdhl._base.torch_state import can_read_values
 from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.circuit import ThreeFactorRule, TwoFactorRule
 from torchtdhl.circuit.ring import small_product
@@ -21,7 +22,6 @@ from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.torch_state import can_read_values
 from torchtdhl.world.protocol import Schedule
 
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import torchtdhl
 from torchtdhl import InputError, StorageError, analysis
+from torchtdhl._base.text import for_csv, for_file_name, from_csv
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import lock_folder
-from torchtdhl.text import for_csv, for_file_name, from_csv
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 import torch
 
+from torchtdhl._base.randomness import stream_key
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.a2c.module_rollout import roll_out_modules
 from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import Policy, roll_out
@@ -26,10 +28,8 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import warn_once
 from torchtdhl.models.a2c import A2C
 from torchtdhl.models.declarations import with_values
-from torchtdhl.randomness import stream_key
 from torchtdhl.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 

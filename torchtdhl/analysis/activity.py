@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
@@ -20,7 +21,6 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import with_changes
 from torchtdhl.storage.run import Run
-from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Trial, draw_session
 
 

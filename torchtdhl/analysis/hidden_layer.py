@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.randomness import generator
+from torchtdhl._base.torch_state import GlobalDraws, standard_arithmetic
 from torchtdhl.analysis.maps import bin_centres
 from torchtdhl.assembly.stages import load_weights
 from torchtdhl.circuit.agent import Agent
@@ -15,11 +17,9 @@ from torchtdhl.edits.link import why_changed
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
 from torchtdhl.population import buffers_by_role
-from torchtdhl.randomness import generator
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
-from torchtdhl.torch_state import GlobalDraws, standard_arithmetic
 
 _SAMPLES, _GRID_SIDE, _EXPLAINED = 500, 50, 0.95
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.models.build import build_agent
@@ -11,7 +12,6 @@ from torchtdhl.records import POSITION, AgentRecord
 from torchtdhl.settings.anatomy import Anatomy
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import NO_CUE, Silence, Stage
-from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Trial
 
 _FEWEST_PATHS, _MOST_PATHS, _MOST_STEPS = 32, 512, 2_000_000

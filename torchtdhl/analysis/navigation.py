@@ -7,12 +7,12 @@ import pandas as pd
 import torch
 from torch import nn
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.analysis.maps import bin_centres
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
 from torchtdhl.storage.run import Run
-from torchtdhl.torch_state import standard_arithmetic
 
 _BINS, _HOPS = 80, 6
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.randomness import generator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir, StateWithoutMatrices
 from torchtdhl.population import ROLES, buffers_by_role
-from torchtdhl.randomness import generator
 
 _PROJECTIONS, _VALUES_AT_ONCE = 4, 2**16
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtdhl._base.randomness import generator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.population import buffers_by_role
-from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.values import Pathway

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.component import Component, Stateful, checked
@@ -28,7 +29,6 @@ from torchtdhl.settings.values import (
     NonNegative,
     Positive,
 )
-from torchtdhl.torch_state import GlobalDraws
 
 
 class Response(NamedTuple):

@@ -9,12 +9,12 @@ import torch
 from pydantic import ConfigDict, Field, ValidationError, validate_call
 from torch import Tensor
 
+from torchtdhl._base.torch_state import can_read_values, standard_tensors
 from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.errors import InputError
 from torchtdhl.population import PopulationModule, buffers_by_role, zero_rows
 from torchtdhl.settings.validation import explain
 from torchtdhl.settings.values import Count, Index
-from torchtdhl.torch_state import can_read_values, standard_tensors
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 

@@ -7,9 +7,9 @@ from enum import Enum
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.torch_state import can_read_values
 from torchtdhl.errors import warn_once
 from torchtdhl.population import buffers_by_role
-from torchtdhl.torch_state import can_read_values
 
 
 class Scaling(Enum):

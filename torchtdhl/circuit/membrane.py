@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchtdhl._base.randomness import stream_key
 from torchtdhl.errors import InputError
 from torchtdhl.population import PopulationModule
-from torchtdhl.randomness import stream_key
 
 
 def euler_alpha(dt: float, time_constant: float) -> float:

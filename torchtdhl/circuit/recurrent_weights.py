@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtdhl import randomness
+from torchtdhl._base import randomness
 
 ROWS_AT_ONCE = 64
 

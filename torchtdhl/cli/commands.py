@@ -8,6 +8,7 @@ import tyro
 from tyro.conf import Positional
 
 import torchtdhl
+from torchtdhl._base.text import counted
 from torchtdhl.cli.flags import (
     AllSettings,
     Out,
@@ -21,7 +22,6 @@ from torchtdhl.cli.track_commands import Compare, Fit, Measure, Replay
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.settings.task import TASK_FILES
-from torchtdhl.text import counted
 
 Execution: Any = setting_flags(EXECUTION)
 Machine: Any = setting_flags(["device", "workers"])

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from tyro.conf import DisallowNone, FlagCreatePairsOff, OmitArgPrefixes, Positional, arg
 
 import torchtdhl
+from torchtdhl._base.text import counted
 from torchtdhl.cli.flags import (
     AllSettings,
     Out,
@@ -19,7 +20,6 @@ from torchtdhl.cli.flags import (
 )
 from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
-from torchtdhl.text import counted
 
 _UNUSED = ("task", "tf32", *OUTSIDE_THE_EXPERIMENT)
 ModelSettings: Any = setting_flags(name for name in ALL_SETTINGS if name not in _UNUSED)

@@ -57,7 +57,8 @@ class _Describer:
         if isinstance(value, staticmethod | classmethod | MethodType):
             return self.describe(value.__func__)
         if isinstance(value, ModuleType):
-            return value.__name__
+            # Stored fingerprints know the modules of _base/ without that folder.
+            return value.__name__.replace("torchtdhl._base.", "torchtdhl.")
         if isinstance(value, list | tuple | Mapping) and self._is_new(value):
             items = value.items() if isinstance(value, Mapping) else enumerate(value)
             text = ", ".join(f"{described(key)}: {self.describe(item)}" for key, item in items)

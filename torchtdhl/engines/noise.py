@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtdhl.randomness import generator, stream_key
+from torchtdhl._base.randomness import generator, stream_key
 from torchtdhl.world.protocol import Trial
 
 # Fills a contiguous float32 array [rows, width] with the trial's next rows.

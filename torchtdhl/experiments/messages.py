@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torchtdhl._base.text import counted
 from torchtdhl.analysis.chance import chance_visit_ratio
 from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
 from torchtdhl.scheduling.chunks import chunk_size, worker_count
@@ -13,7 +14,6 @@ from torchtdhl.scheduling.interrupts import quoted
 from torchtdhl.scheduling.placement import describe
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run
-from torchtdhl.text import counted
 
 
 def speaker(quiet: bool) -> Callable[[str], None] | None:

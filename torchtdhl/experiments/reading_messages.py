@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
-from torchtdhl.text import counted
 from torchtdhl.tracks.reading import WHY_UNUSED, FileReport, Reading
 from torchtdhl.tracks.sheet import Sheet
 from torchtdhl.tracks.track import Track

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.analysis.path_measures import stops_short
 from torchtdhl.analysis.paths import LABELS, TrialPath
 from torchtdhl.edits.sample import has_edits
@@ -29,7 +30,6 @@ from torchtdhl.scheduling.sizes import check_memory
 from torchtdhl.settings.schema import CRITIC, Settings
 from torchtdhl.storage.folders import PathLike, new_file
 from torchtdhl.storage.tables import write_table
-from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.tracks.reading import READING
 from torchtdhl.world.protocol import Target, Trial
 from torchtdhl.world.reward import reward_course

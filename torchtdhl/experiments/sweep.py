@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchtdhl._base.text import counted, for_file_name
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.train import checked_against_stored_code, settings_for_resume
@@ -29,7 +30,6 @@ from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import FIGURES, Run, load
 from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv
-from torchtdhl.text import counted, for_file_name
 
 log = logging.getLogger("torchtdhl")
 

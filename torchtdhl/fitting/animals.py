@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torchtdhl._base.randomness import generator
+from torchtdhl._base.text import counted
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.errors import InputError
-from torchtdhl.randomness import generator
 from torchtdhl.settings.schema import Settings
-from torchtdhl.text import counted
 
 log = logging.getLogger("torchtdhl")
 ALL = "all"

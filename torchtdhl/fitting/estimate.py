@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from torchtdhl._base.randomness import generator
 from torchtdhl.fitting.animals import Target
 from torchtdhl.fitting.surface import (
     Simulation,
@@ -15,7 +16,6 @@ from torchtdhl.fitting.surface import (
     nearest_has_failed,
     without_failures,
 )
-from torchtdhl.randomness import generator
 
 _BEST_KEPT = 20
 # About how far off the surface itself is, in SDs.

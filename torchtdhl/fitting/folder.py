@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
+from torchtdhl._base.text import for_file_name, from_csv
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.edits.record import CODE, CodeRecord
@@ -21,7 +22,6 @@ from torchtdhl.storage.config import new_provenance, read_stored, stored_options
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import ANIMALS, FIT
 from torchtdhl.storage.tables import write_csv
-from torchtdhl.text import for_file_name, from_csv
 
 ANIMAL_PATHS = "animal_paths.csv"
 SIMULATIONS, BEST, FITTED, REPORT = "simulations.jsonl", "best.toml", "fitted", "report.txt"

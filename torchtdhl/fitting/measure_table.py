@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchtdhl._base.text import from_csv
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.errors import InputError, first_line
 from torchtdhl.storage.tables import check_parquet
-from torchtdhl.text import from_csv
 from torchtdhl.tracks.cells import (
     LINES_SEARCHED,
     MAX_BYTES,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchtdhl._base.randomness import generator
 from torchtdhl.fitting.animals import (
     FEWEST_ANIMALS,
     Animals,
@@ -21,7 +22,6 @@ from torchtdhl.fitting.search import Budget, Search
 from torchtdhl.fitting.simulator import Request, Simulator
 from torchtdhl.fitting.surface import nearest_has_failed
 from torchtdhl.fitting.tables import interval_of
-from torchtdhl.randomness import generator
 
 # True settings keep this share of each range away from its ends.
 _MARGIN = 0.05

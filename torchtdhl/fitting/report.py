@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from torchtdhl._base.text import counted
 from torchtdhl.fitting.animals import ALL, Animals
 from torchtdhl.fitting.tables import misfits
-from torchtdhl.text import counted
 
 
 def opening_lines(animals: Animals, conditions: int, simulations: int, agents: int) -> str:

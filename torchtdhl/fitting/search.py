@@ -14,13 +14,13 @@ from cmaes import CMA, get_warm_start_mgd
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from torchtdhl._base.randomness import generator, stream_key
 from torchtdhl.errors import InputError
 from torchtdhl.fitting.animals import Target
 from torchtdhl.fitting.estimate import FULL, ROUGH, Effort, Estimate, estimate
 from torchtdhl.fitting.free import Condition
 from torchtdhl.fitting.simulator import Request, Simulator
 from torchtdhl.fitting.surface import Simulation, Smoother, without_failures
-from torchtdhl.randomness import generator, stream_key
 
 _DISTANCE_IF_FAILED = 1e6
 _NOTHING_FREE = Estimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))

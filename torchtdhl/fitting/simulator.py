@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtdhl._base.randomness import stream_key
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.errors import InputError, Interrupted
@@ -20,7 +21,6 @@ from torchtdhl.fitting.animals import Animals
 from torchtdhl.fitting.free import Condition, Values, without_learning
 from torchtdhl.fitting.job import PathsJob, SimulationJob, Summary
 from torchtdhl.monitor.progress import Progress
-from torchtdhl.randomness import stream_key
 from torchtdhl.scheduling.jobs import Hooks
 from torchtdhl.scheduling.pools import Pool, Work, local_pool
 from torchtdhl.settings.schema import EXECUTION

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.assembly.user_modules import built_with_seeded_draws
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError
@@ -12,7 +13,6 @@ from torchtdhl.models.model import Model, Parts
 from torchtdhl.population import BuildContext, Population
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown
-from torchtdhl.torch_state import standard_tensors
 
 
 def model_of(settings: Settings, parts: Parts | None = None) -> Model:

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.assembly.parts import check_modules
 from torchtdhl.assembly.stages import changed_by_stages, stage_buffers
 from torchtdhl.circuit.agent import Agent, Response
@@ -17,7 +18,6 @@ from torchtdhl.models.model import Parts
 from torchtdhl.models.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import standard_arithmetic
 
 # Of the rates and of δ, since a rule may wait for either to pass a threshold.
 _SIZES_TRIED = (0.1, 1, 10, 100)

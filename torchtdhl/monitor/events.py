@@ -14,8 +14,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
+from torchtdhl._base.text import for_markdown
 from torchtdhl.storage.disk import writing
-from torchtdhl.text import for_markdown
 
 
 class EventLog:

@@ -2,11 +2,11 @@
 
 import re
 
+from torchtdhl._base.randomness import generator
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import unmet_need
-from torchtdhl.randomness import generator
 from torchtdhl.settings.geometry import check_places, check_shape
 from torchtdhl.settings.schema import HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage

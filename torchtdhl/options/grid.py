@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torchtdhl._base.text import for_file_name
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings, given_values
 from torchtdhl.models.model import Model, Parts
@@ -15,7 +16,6 @@ from torchtdhl.options.catalogue import ALL_SETTINGS, as_options
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown, suggestion
-from torchtdhl.text import for_file_name
 
 MAX_CONDITIONS = 2000
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.options.resolve import resolve
 from torchtdhl.population import Population
 from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
-from torchtdhl.torch_state import standard_arithmetic
 
 CUES, ONSET_S, TRIAL_S, JUDGED_S = 6, 30.0, 60.0, 5.0
 # The paper gives neither. This is a brief showing of another cue, as strong as a real one.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchtdhl._base.text import counted
 from torchtdhl.paper.catalogue import CLAIMS, FIGURES
 from torchtdhl.paper.tables import ASSETS, table_path
 from torchtdhl.paper.variants import VARIANTS
@@ -23,7 +24,6 @@ from torchtdhl.paper.verdicts import (
 from torchtdhl.paper.words import in_words
 from torchtdhl.settings.files import read_toml
 from torchtdhl.storage.disk import write_atomically
-from torchtdhl.text import counted
 
 REPORT, NOTES, CAUSES = "reproduction.md", "notes.md", "causes.toml"
 _MOST_CASES_SHOWN = 4

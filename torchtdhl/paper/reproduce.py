@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchtdhl._base.text import counted
 from torchtdhl.edits.record import check_same_code, code_record
 from torchtdhl.edits.sample import sample_modules
 from torchtdhl.errors import InputError
@@ -29,7 +30,6 @@ from torchtdhl.storage.config import CONFIG, read_config
 from torchtdhl.storage.disk import check_unused, lock_folder
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import load, read_summary
-from torchtdhl.text import counted
 
 
 def reproduce(

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchtdhl._base.text import counted, for_figure
 from torchtdhl.analysis.paths import TrialPath
 from torchtdhl.errors import InputError
 from torchtdhl.plots.arena import draw_arena, draw_field, draw_goals, draw_path
 from torchtdhl.plots.curves import add_legend, draw_curve, label_counts
 from torchtdhl.plots.style import LABELS, colour, display_scale, new_figure
-from torchtdhl.text import counted, for_figure
 
 _BINS, _MOST_GROUPS, _MOST_PATHS = 20, 12, 8
 

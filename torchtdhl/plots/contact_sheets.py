@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
+from torchtdhl._base.text import for_figure
 from torchtdhl.analysis.paths import TrialPath
 from torchtdhl.plots.arena import arena_grid, draw_arena, draw_path, label_corner
 from torchtdhl.plots.style import colour
-from torchtdhl.text import for_figure
 from torchtdhl.tracks.track import Track
 
 PER_SHEET = 24

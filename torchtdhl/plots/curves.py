@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchtdhl._base.text import for_figure
 from torchtdhl.analysis.chance import chance_visit_ratio, compares_places
 from torchtdhl.analysis.learning import choice_curve, latency_curve, probe_summary, trial_curve
 from torchtdhl.errors import InputError
 from torchtdhl.plots.style import LABELS, caveats, chart_grid, colour, display_scale
 from torchtdhl.storage.run import Run
-from torchtdhl.text import for_figure
 
 
 def draw_curve(axes: Axes, x: pd.Series, curve: pd.DataFrame, shade: str, scale: float = 1) -> None:

@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from torchtdhl._base.text import counted, for_figure
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.plots.arena import draw_arena, draw_goals, draw_path
 from torchtdhl.plots.curves import add_legend, label_counts
 from torchtdhl.plots.style import LABELS, chart_grid, colour, display_scale, new_figure
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import stage_named
-from torchtdhl.text import counted, for_figure
 from torchtdhl.world.protocol import place_goals
 
 _ANIMALS, _AGENTS, _MISFIT = "0.15", colour(0), colour(1)

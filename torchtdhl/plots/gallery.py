@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from torchtdhl._base.text import for_file_name
 from torchtdhl.analysis.maps import stored_probes
 from torchtdhl.errors import InputError
 from torchtdhl.plots.curves import plot_choices, plot_latency, plot_probes
@@ -14,7 +15,6 @@ from torchtdhl.plots.spatial import plot_maps, plot_trajectories
 from torchtdhl.plots.style import save
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.run import FIGURES, Run, probe_trials
-from torchtdhl.text import for_file_name
 
 
 def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[Path]:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from torchtdhl._base.text import for_figure
 from torchtdhl.analysis.path_measures import QUADRANTS
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.run import Run
-from torchtdhl.text import for_figure
 
 # Okabe and Ito's colours, then Paul Tol's: both sets are made for colour-blind readers.
 PALETTE = (

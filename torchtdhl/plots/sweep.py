@@ -3,9 +3,9 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchtdhl._base.text import for_figure
 from torchtdhl.plots.curves import add_legend
 from torchtdhl.plots.style import LABELS, chart_grid, colour, display_scale
-from torchtdhl.text import for_figure
 
 _UNITS = {"_time": "s", "_time_constant": "s", "_duration": "s", "dt": "s", "_radius": "m"}
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from threadpoolctl import threadpool_limits
 
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
@@ -18,7 +19,6 @@ from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord, FinishedTrial
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import standard_arithmetic
 from torchtdhl.world.protocol import Schedule
 
 log = logging.getLogger("torchtdhl")

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torchtdhl._base.text import counted, duration
+from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.edits.link import first_change, has_hooks
 from torchtdhl.edits.record import warn_of_unloaded_edits
 from torchtdhl.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
@@ -17,8 +19,6 @@ from torchtdhl.scheduling.sizes import (
 from torchtdhl.scheduling.timing import Say, expected_seconds, usual_steps
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
-from torchtdhl.text import counted, duration
-from torchtdhl.torch_state import standard_arithmetic
 
 # Multiplications by a weight of W_rec: about a minute of one core's work.
 _MANY_PRODUCTS = 1e12

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from platformdirs import user_cache_dir
 
-from torchtdhl._version import __version__
+from torchtdhl._base.version import __version__
 from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.edits.record import code_record
 from torchtdhl.edits.sample import sample_modules

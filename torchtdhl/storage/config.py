@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from torchtdhl._version import __version__
+from torchtdhl._base.version import __version__
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import check_setting_name
 from torchtdhl.options.catalogue import as_options, settings_from

@@ -6,10 +6,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from torchtdhl._base.text import for_file_name
 from torchtdhl.errors import InputError
 from torchtdhl.storage.disk import check_unused, writing
 from torchtdhl.storage.tables import check_parquet
-from torchtdhl.text import for_file_name
 
 PathLike = str | os.PathLike[str]
 FIT, ANIMALS = "fit.toml", "animals.csv"

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.assembly.stages import enter_stage, load_weights
 from torchtdhl.circuit.agent import Agent
@@ -15,7 +16,6 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.config import read_config
-from torchtdhl.torch_state import standard_tensors
 
 
 @standard_tensors()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import tomli_w
 
+from torchtdhl._base.text import for_file_name
 from torchtdhl.errors import InputError
 from torchtdhl.models.identity import identity
 from torchtdhl.options.grid import Condition
@@ -16,7 +17,6 @@ from torchtdhl.storage.config import (
     stored_settings,
 )
 from torchtdhl.storage.disk import write_atomically
-from torchtdhl.text import for_file_name
 
 SWEEP, RESULTS = "sweep.toml", "results.csv"
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchtdhl._base.text import for_csv, from_csv
 from torchtdhl.errors import InputError
 from torchtdhl.records import TrialRow
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically
-from torchtdhl.text import for_csv, from_csv
 
 _WHOLE = {name: "int64" for name, kind in TrialRow.__annotations__.items() if kind is int}
 _REAL = {name: "float64" for name in TrialRow._fields if name not in _WHOLE}

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError, first_line
-from torchtdhl.text import counted
 from torchtdhl.tracks.layouts import find_tables
 from torchtdhl.tracks.nwb import read_nwb
 from torchtdhl.tracks.reading import FileReport, Reading, Samples

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
-from torchtdhl.text import counted
 from torchtdhl.tracks.cells import MAX_BYTES
 from torchtdhl.tracks.choice import choose_path
 from torchtdhl.tracks.clock import Clock, seconds_of

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
 from torchtdhl.settings.task import Arena
-from torchtdhl.text import counted
 from torchtdhl.tracks.lost import find_jumps, find_placeholders, missing_rows
 from torchtdhl.tracks.reading import NO_LIMIT, FileReport, Reading, Samples
 from torchtdhl.tracks.units import METRES

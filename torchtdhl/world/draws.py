@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtdhl.randomness import generator
+from torchtdhl._base.randomness import generator
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.values import Point

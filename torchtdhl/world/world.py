@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtdhl._base.torch_state import to_device
 from torchtdhl.population import PopulationModule
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import to_device
 from torchtdhl.world.arena import Arena, closest_approach
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.reward import reward_course

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtdhl._base.torch_state import to_device
 from torchtdhl.engines.noise import NoiseStream
-from torchtdhl.torch_state import to_device
 
 _DRAWS_PER_AGENT = 2**15
 

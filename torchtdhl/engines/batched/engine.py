@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchtdhl._base.randomness import stream_key
+from torchtdhl._base.torch_state import GlobalDraws, to_device
 from torchtdhl.assembly.buffers import Constants, sharing_memory, why_not_constant
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.buffers import Download, NoiseBank, TickLog
@@ -23,10 +25,8 @@ from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, torch_noise
 from torchtdhl.errors import warn_once
 from torchtdhl.population import buffer_lookup, keep_agents
-from torchtdhl.randomness import stream_key
 from torchtdhl.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws, to_device
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.assembly.stages import share_of_change
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling, apply_rule, find_third_factor
@@ -29,7 +30,6 @@ from torchtdhl.engines.fused.layers import (
 from torchtdhl.errors import first_line
 from torchtdhl.population import buffers_by_role, zero_rows
 from torchtdhl.settings.schema import Settings
-from torchtdhl.torch_state import GlobalDraws
 from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.reward import reward_course
 

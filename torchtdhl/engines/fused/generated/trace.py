@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.assembly.buffers import registered_tensors
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.edits.side_effects import SideEffects
@@ -30,7 +31,6 @@ from torchtdhl.engines.fused.generated.graph import (
     as_node,
 )
 from torchtdhl.population import ROLES, buffers_by_role
-from torchtdhl.torch_state import GlobalDraws
 
 AGENT = "agent"
 _TESTS = ("lt", "le", "gt", "ge", "eq", "ne")
