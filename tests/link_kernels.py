@@ -13,7 +13,7 @@ def link_kernels(pytest_arguments):
     # As pytest would, before Triton is imported.
     import conftest  # noqa: F401
 
-    from torchtdhl.edits import link
+    from torchtdhl.usercode.edits import link
 
     fingerprints = link.current_fingerprints()
     if fingerprints == link.linked_fingerprints():

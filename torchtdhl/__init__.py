@@ -11,10 +11,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchtdhl._base.version import __version__
+from torchtdhl.errors import InputError, Interrupted, StorageError
 
 # Notes the source of the model now, so that a later change to a file can be noticed.
-from torchtdhl.edits import sources as _sources  # noqa: F401
-from torchtdhl.errors import InputError, Interrupted, StorageError
+from torchtdhl.usercode.edits import sources as _sources  # noqa: F401
 
 if TYPE_CHECKING:
     from torchtdhl.experiments.doctor import doctor

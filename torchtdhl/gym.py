@@ -9,8 +9,8 @@ import torch
 from gymnasium import spaces
 
 from torchtdhl._base.torch_state import standard_tensors
-from torchtdhl.assembly.parts import build_senses
 from torchtdhl.errors import InputError
+from torchtdhl.models.parts import build_senses
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.settings.validation import stage_named, suggestion

@@ -6,8 +6,8 @@ from helpers import train
 from scipy import stats
 
 from torchtdhl import InputError, analysis, plots
-from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.models.build import build_agent
+from torchtdhl.models.stages import enter_stage
 
 
 def test_maps_face_the_north_west_goal(north_west):

@@ -15,10 +15,10 @@ from torch.utils._pytree import tree_leaves
 import torchtdhl
 from torchtdhl import analysis, circuit
 from torchtdhl._base import randomness
-from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.circuit import reservoir
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.jobs import Job
+from torchtdhl.usercode.checksum import FixedWeights
 
 UNITS, PROBABILITY = 300, 0.02
 SHARING = pytest.mark.parametrize("shared", [True, False])

@@ -13,7 +13,6 @@ from traces import TRACES, check_trace
 
 from torchtdhl import Model
 from torchtdhl._base.torch_state import can_read_values
-from torchtdhl.assembly.stages import enter_stage
 from torchtdhl.circuit import ThreeFactorRule, TwoFactorRule
 from torchtdhl.circuit.ring import small_product
 from torchtdhl.engines.batched.engine import TorchEngine
@@ -21,6 +20,7 @@ from torchtdhl.engines.batched.replay import BlockRunner
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
+from torchtdhl.models.stages import enter_stage
 from torchtdhl.options.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 

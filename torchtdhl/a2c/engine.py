@@ -12,10 +12,7 @@ from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.a2c.module_rollout import roll_out_modules
 from torchtdhl.a2c.network import Network, discounted_returns
 from torchtdhl.a2c.rollout import Policy, roll_out
-from torchtdhl.assembly.parts import build_senses
-from torchtdhl.assembly.stages import lesion
 from torchtdhl.circuit.ring import compass
-from torchtdhl.edits.link import first_change
 from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded, to_strips
@@ -28,8 +25,11 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.errors import warn_once
 from torchtdhl.models.a2c import A2C
 from torchtdhl.models.declarations import with_values
+from torchtdhl.models.parts import build_senses
+from torchtdhl.models.stages import lesion
 from torchtdhl.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.edits.link import first_change
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 from torchtdhl._base.randomness import generator
 from torchtdhl._base.torch_state import GlobalDraws, standard_arithmetic
 from torchtdhl.analysis.maps import bin_centres
-from torchtdhl.assembly.stages import load_weights
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
-from torchtdhl.edits.link import why_changed
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
+from torchtdhl.models.stages import load_weights
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
+from torchtdhl.usercode.edits.link import why_changed
 
 _SAMPLES, _GRID_SIDE, _EXPLAINED = 500, 50, 0.95
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import nn
 
 from torchtdhl.circuit.activation import Activation
-from torchtdhl.edits.link import why_changed
 from torchtdhl.settings.values import ActivationName
+from torchtdhl.usercode.edits.link import why_changed
 
 
 class KnownActivation(NamedTuple):

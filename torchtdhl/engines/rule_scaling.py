@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 
-from torchtdhl.assembly.stages import share_of_change
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling
-from torchtdhl.edits.link import is_papers_rule
 from torchtdhl.engines.fused.generated.stage_rate import is_proportional
 from torchtdhl.engines.fused.generated.trace import complete_trace
+from torchtdhl.models.stages import share_of_change
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.edits.link import is_papers_rule
 
 
 def choose_scaling(settings: Settings, agent: Agent) -> None:

@@ -14,7 +14,6 @@ import torch
 from torchtdhl._base.text import counted
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl._base.version import __version__
-from torchtdhl.edits.link import edited_classes
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
@@ -30,6 +29,7 @@ from torchtdhl.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.scheduling.timing import measure_speed, speeds_file
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import with_changes
+from torchtdhl.usercode.edits.link import edited_classes
 from torchtdhl.world.protocol import Schedule
 
 _LIBRARIES = ("torch", "numpy", "numba", "llvmlite", "triton", "tensorboard", "pandas", "shapely")

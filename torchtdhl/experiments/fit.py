@@ -23,7 +23,6 @@ from torchtdhl.fitting.report import opening_lines, report
 from torchtdhl.fitting.scoring import Fitted, fit_condition, simulations_to_fit
 from torchtdhl.fitting.search import Budget
 from torchtdhl.fitting.simulator import Simulator
-from torchtdhl.models.identity import MODULE_KEYWORDS, is_part
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import event_log
 from torchtdhl.monitor.progress import Progress
@@ -37,6 +36,7 @@ from torchtdhl.storage.folders import PathLike, as_folder, claim, new_folder
 from torchtdhl.storage.run import FIGURES, SUMMARY
 from torchtdhl.storage.tables import write_csv
 from torchtdhl.tracks.reading import READING
+from torchtdhl.usercode.identity import MODULE_KEYWORDS, is_part
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from torchtdhl.edits.record import CodeRecord, check_same_code, code_record
-from torchtdhl.edits.sample import sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import speaker
 from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.fitting.animals import Animals
 from torchtdhl.fitting.free import Condition, is_module_number
 from torchtdhl.fitting.simulator import Request, job_for
-from torchtdhl.models.identity import check_same_model, check_same_parts
 from torchtdhl.scheduling.jobs import Hooks, compute_threads
 from torchtdhl.scheduling.placement import choose_engine
 from torchtdhl.settings.schema import EXECUTION, Settings
+from torchtdhl.usercode.edits.record import CodeRecord, check_same_code, code_record
+from torchtdhl.usercode.edits.sample import sample_modules
+from torchtdhl.usercode.identity import check_same_model, check_same_parts
 
 
 def with_engine(condition: Condition, remote: bool, quiet: bool) -> Condition:

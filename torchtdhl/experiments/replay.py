@@ -11,15 +11,12 @@ import pandas as pd
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.analysis.path_measures import stops_short
 from torchtdhl.analysis.paths import LABELS, TrialPath
-from torchtdhl.edits.sample import has_edits
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.gather import Sources, gather
 from torchtdhl.models.build import build_agent
-from torchtdhl.models.check import check_parts
-from torchtdhl.models.identity import split_parts
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
@@ -31,6 +28,9 @@ from torchtdhl.settings.schema import CRITIC, Settings
 from torchtdhl.storage.folders import PathLike, new_file
 from torchtdhl.storage.tables import write_table
 from torchtdhl.tracks.reading import READING
+from torchtdhl.usercode.check import check_parts
+from torchtdhl.usercode.edits.sample import has_edits
+from torchtdhl.usercode.identity import split_parts
 from torchtdhl.world.protocol import Target, Trial
 from torchtdhl.world.reward import reward_course
 

@@ -13,7 +13,6 @@ from torchtdhl._base.text import counted, for_file_name
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.train import checked_against_stored_code, settings_for_resume
-from torchtdhl.models.identity import check_same_model, check_same_parts, part_names
 from torchtdhl.models.model import Model, Parts
 from torchtdhl.options.grid import Condition, expand
 from torchtdhl.options.resolve import merged, read_options
@@ -30,6 +29,7 @@ from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import FIGURES, Run, load
 from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv
+from torchtdhl.usercode.identity import check_same_model, check_same_parts, part_names
 
 log = logging.getLogger("torchtdhl")
 

@@ -5,13 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.edits.record import check_same_code, code_record
-from torchtdhl.edits.sample import has_edits, sample_modules
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
-from torchtdhl.models.check import check_parts
-from torchtdhl.models.identity import check_same_model, check_same_parts, split_parts
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_execution
 from torchtdhl.options.resolve import PROVENANCE, resolve
@@ -28,6 +24,10 @@ from torchtdhl.settings.values import EngineName
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import Run, load
+from torchtdhl.usercode.check import check_parts
+from torchtdhl.usercode.edits.record import check_same_code, code_record
+from torchtdhl.usercode.edits.sample import has_edits, sample_modules
+from torchtdhl.usercode.identity import check_same_model, check_same_parts, split_parts
 
 
 def train(

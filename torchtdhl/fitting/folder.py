@@ -11,17 +11,17 @@ import tomli_w
 from torchtdhl._base.text import for_file_name, from_csv
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
-from torchtdhl.edits.record import CODE, CodeRecord
 from torchtdhl.errors import InputError
 from torchtdhl.fitting.free import Condition, Range, Values, is_module_number
 from torchtdhl.fitting.plan import Plan
-from torchtdhl.models.identity import identity
 from torchtdhl.options.resolve import PROVENANCE
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
 from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import ANIMALS, FIT
 from torchtdhl.storage.tables import write_csv
+from torchtdhl.usercode.edits.record import CODE, CodeRecord
+from torchtdhl.usercode.identity import identity
 
 ANIMAL_PATHS = "animal_paths.csv"
 SIMULATIONS, BEST, FITTED, REPORT = "simulations.jsonl", "best.toml", "fitted", "report.txt"

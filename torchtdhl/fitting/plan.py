@@ -18,12 +18,12 @@ from torchtdhl.fitting.free import (
     values_at,
 )
 from torchtdhl.models.declarations import given_values
-from torchtdhl.models.identity import MODULE_KEYWORDS, split_parts
 from torchtdhl.models.model import Model
 from torchtdhl.options.grid import check_list_of_conditions, check_names, dotted
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import shown, suggestion
+from torchtdhl.usercode.identity import MODULE_KEYWORDS, split_parts
 
 FIT_KEYS = ("free", "conditions", "measures", "log_measures", "generations", "recover")
 AGENTS_PER_CANDIDATE = 16

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchtdhl._base.torch_state import standard_tensors
-from torchtdhl.assembly.user_modules import built_with_seeded_draws
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError
 from torchtdhl.models import BUILT_IN_MODELS
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model, Parts
+from torchtdhl.models.user_modules import built_with_seeded_draws
 from torchtdhl.population import BuildContext, Population
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown

@@ -70,7 +70,7 @@ class Model:
             One `circuit.Agent` that holds the whole batch.
         """
         from torchtdhl import circuit
-        from torchtdhl.assembly.parts import build_parts
+        from torchtdhl.models.parts import build_parts
 
         agent_class = self.agent_class or circuit.Agent
         return agent_class(**build_parts(context, modules))

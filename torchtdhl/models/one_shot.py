@@ -68,9 +68,9 @@ class OneShot(Model):
 
     def build(self, context: "BuildContext", **modules: "nn.Module") -> "Agent":
         from torchtdhl import circuit
-        from torchtdhl.assembly.parts import build_parts, membrane_numbers
         from torchtdhl.circuit.one_shot import OneShotAgent
         from torchtdhl.circuit.rules import Clipped
+        from torchtdhl.models.parts import build_parts, membrane_numbers
 
         settings, agents = context.settings, len(context.population)
         alpha = settings.dt / settings.membrane_time_constant

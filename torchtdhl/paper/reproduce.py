@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from torchtdhl._base.text import counted
-from torchtdhl.edits.record import check_same_code, code_record
-from torchtdhl.edits.sample import sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.sweep import train_conditions
 from torchtdhl.options.catalogue import as_options, settings_from
@@ -30,6 +28,8 @@ from torchtdhl.storage.config import CONFIG, read_config
 from torchtdhl.storage.disk import check_unused, lock_folder
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import load, read_summary
+from torchtdhl.usercode.edits.record import check_same_code, code_record
+from torchtdhl.usercode.edits.sample import sample_modules
 
 
 def reproduce(

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.edits.record import check_same_code, code_record
-from torchtdhl.edits.sample import sample_modules
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import as_options
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT, Settings
 from torchtdhl.storage.config import CONFIG, read_config
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import read_summary
+from torchtdhl.usercode.edits.record import check_same_code, code_record
+from torchtdhl.usercode.edits.sample import sample_modules
 
 CONDITIONS = "conditions"
 

@@ -15,10 +15,7 @@ from typing import Any
 import numpy as np
 
 from torchtdhl.analysis.learning import stage_results
-from torchtdhl.edits.record import CODE, CodeRecord, code_record
-from torchtdhl.edits.sample import sample_modules
 from torchtdhl.engines.learner import StopTest
-from torchtdhl.models.identity import identity
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import Board
 from torchtdhl.records import AgentRecord
@@ -36,6 +33,9 @@ from torchtdhl.storage.disk import (
 )
 from torchtdhl.storage.run import SUMMARY, TRIALS, Run
 from torchtdhl.storage.tables import trials_table, write_csv
+from torchtdhl.usercode.edits.record import CODE, CodeRecord, code_record
+from torchtdhl.usercode.edits.sample import sample_modules
+from torchtdhl.usercode.identity import identity
 
 log = logging.getLogger("torchtdhl")
 

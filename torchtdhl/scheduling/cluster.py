@@ -11,11 +11,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.edits.record import package_digest
 from torchtdhl.errors import InputError
 from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
 from torchtdhl.scheduling.jobs import Hooks
 from torchtdhl.scheduling.pools import Outcome, Pool, Work
+from torchtdhl.usercode.edits.record import package_digest
 
 # In a worker's process: how many of its jobs are on each GPU.
 _jobs_on_gpu: Counter[str] = Counter()

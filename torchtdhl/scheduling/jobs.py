@@ -11,7 +11,6 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.assembly.checksum import FixedWeights
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.errors import InputError
@@ -19,6 +18,7 @@ from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord, FinishedTrial
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.checksum import FixedWeights
 from torchtdhl.world.protocol import Schedule
 
 log = logging.getLogger("torchtdhl")

@@ -4,11 +4,7 @@ from dataclasses import replace
 
 from torchtdhl._base.text import counted, duration
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.edits.link import first_change, has_hooks
-from torchtdhl.edits.record import warn_of_unloaded_edits
-from torchtdhl.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
 from torchtdhl.errors import InputError, first_line, warn_once
-from torchtdhl.models.check import check_parts
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import event_log
 from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
@@ -19,6 +15,10 @@ from torchtdhl.scheduling.sizes import (
 from torchtdhl.scheduling.timing import Say, expected_seconds, usual_steps
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
+from torchtdhl.usercode.check import check_parts
+from torchtdhl.usercode.edits.link import first_change, has_hooks
+from torchtdhl.usercode.edits.record import warn_of_unloaded_edits
+from torchtdhl.usercode.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
 
 # Multiplications by a weight of W_rec: about a minute of one core's work.
 _MANY_PRODUCTS = 1e12

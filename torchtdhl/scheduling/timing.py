@@ -16,10 +16,7 @@ from platformdirs import user_cache_dir
 
 from torchtdhl._base.version import __version__
 from torchtdhl.circuit.recurrent_weights import list_width
-from torchtdhl.edits.record import code_record
-from torchtdhl.edits.sample import sample_modules
 from torchtdhl.engines.learner import StopTest
-from torchtdhl.models.identity import part_names
 from torchtdhl.models.model import Parts
 from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, threads_per_job
@@ -29,6 +26,9 @@ from torchtdhl.scheduling.resources import usable_cores
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.disk import write_atomically
+from torchtdhl.usercode.edits.record import code_record
+from torchtdhl.usercode.edits.sample import sample_modules
+from torchtdhl.usercode.identity import part_names
 
 _SECONDS, _MOST_ROUNDS = 0.7, 5000
 _AGENTS_TIMED_ON_CPU, _USUAL_TRIAL_S = 8, 40.0

@@ -3,19 +3,19 @@
 from pathlib import Path
 
 from torchtdhl._base.torch_state import standard_tensors
-from torchtdhl.assembly.checksum import FixedWeights
-from torchtdhl.assembly.stages import enter_stage, load_weights
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.membrane import noise_source
-from torchtdhl.edits.record import code_record, warn_of_other_code
 from torchtdhl.models.build import build_agent
-from torchtdhl.models.identity import check_same_model, check_same_parts
 from torchtdhl.models.model import Parts
+from torchtdhl.models.stages import enter_stage, load_weights
 from torchtdhl.records import Weights
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.config import read_config
+from torchtdhl.usercode.checksum import FixedWeights
+from torchtdhl.usercode.edits.record import code_record, warn_of_other_code
+from torchtdhl.usercode.identity import check_same_model, check_same_parts
 
 
 @standard_tensors()

@@ -6,7 +6,6 @@ import tomli_w
 
 from torchtdhl._base.text import for_file_name
 from torchtdhl.errors import InputError
-from torchtdhl.models.identity import identity
 from torchtdhl.options.grid import Condition
 from torchtdhl.options.resolve import PROVENANCE
 from torchtdhl.storage.config import (
@@ -17,6 +16,7 @@ from torchtdhl.storage.config import (
     stored_settings,
 )
 from torchtdhl.storage.disk import write_atomically
+from torchtdhl.usercode.identity import identity
 
 SWEEP, RESULTS = "sweep.toml", "results.csv"
 

@@ -14,7 +14,6 @@ import torch
 
 from torchtdhl._base.randomness import stream_key
 from torchtdhl._base.torch_state import GlobalDraws, to_device
-from torchtdhl.assembly.buffers import Constants, sharing_memory, why_not_constant
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.buffers import Download, NoiseBank, TickLog
 from torchtdhl.engines.batched.one_pass import supports_one_pass
@@ -27,6 +26,7 @@ from torchtdhl.errors import warn_once
 from torchtdhl.population import buffer_lookup, keep_agents
 from torchtdhl.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.buffers import Constants, sharing_memory, why_not_constant
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94

@@ -18,11 +18,11 @@ from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.hidden import WEIGHT_GRID, CopyLayer, FeedforwardLayer
 from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.edits.link import StandIns, first_change
 from torchtdhl.engines.batched.numbers import NumbersAsTensors
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.edits.link import StandIns, first_change
 from torchtdhl.world.world import World
 
 # A tile of more units or more columns no longer fits a thread's registers.

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 
 import torch
 
-from torchtdhl.edits.link import has_hooks
-from torchtdhl.edits.side_effects import SideEffects
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.errors import first_line, warn_once
+from torchtdhl.usercode.edits.link import has_hooks
+from torchtdhl.usercode.edits.side_effects import SideEffects
 
 # PyTorch allows one capture at a time in a process, and a sweep has a thread per GPU.
 _CAPTURE_LOCK = threading.Lock()

@@ -22,10 +22,10 @@ from numba.core.serialize import dumps
 from numba.extending import register_jitable
 from platformdirs import user_cache_dir
 
-from torchtdhl.assembly.attributes import described
-from torchtdhl.edits.digests import bytecode_digest
-from torchtdhl.edits.link import StandIns
 from torchtdhl.engines.notices import announce_compiling
+from torchtdhl.usercode.attributes import described
+from torchtdhl.usercode.edits.digests import bytecode_digest
+from torchtdhl.usercode.edits.link import StandIns
 
 log = logging.getLogger("torchtdhl")
 # Kernels allocate nothing, so they do without reference counts. There is no fastmath, as NaN has

@@ -3,10 +3,8 @@
 import torch
 from torch import nn
 
-from torchtdhl.assembly.attributes import plain_attributes
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
-from torchtdhl.edits.link import first_change
 from torchtdhl.engines.fused import engine  # noqa: F401 (each kernel names its modules on import)
 from torchtdhl.engines.fused.compile import stands_in_for
 from torchtdhl.engines.fused.generated.binding import parts_to_compile
@@ -14,6 +12,8 @@ from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Model
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.attributes import plain_attributes
+from torchtdhl.usercode.edits.link import first_change
 from torchtdhl.world.world import World
 
 ONLY_THESE_COMPILE = "only an activation, the actor's and critic's rules and a third factor are"

@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.edits.link import is_papers_rule
 from torchtdhl.engines.fused.generated.generate import (
     ARRAYS,
     BY_ACTION,
@@ -31,6 +30,7 @@ from torchtdhl.engines.fused.layers import (
     to_strips,
 )
 from torchtdhl.engines.known_activation import known_activation
+from torchtdhl.usercode.edits.link import is_papers_rule
 
 
 def parts_to_compile(agent: Agent) -> dict[str, nn.Module]:

@@ -11,10 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl._base.torch_state import GlobalDraws
-from torchtdhl.assembly.stages import share_of_change
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling, apply_rule, find_third_factor
-from torchtdhl.edits.link import class_label
 from torchtdhl.engines.fused.generated.binding import Binding, CompiledPart, parts_to_compile
 from torchtdhl.engines.fused.generated.graph import UncompilableError
 from torchtdhl.engines.fused.generated.stage_rate import is_proportional
@@ -28,8 +26,10 @@ from torchtdhl.engines.fused.layers import (
     to_strips,
 )
 from torchtdhl.errors import first_line
+from torchtdhl.models.stages import share_of_change
 from torchtdhl.population import buffers_by_role, zero_rows
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.edits.link import class_label
 from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.reward import reward_course
 

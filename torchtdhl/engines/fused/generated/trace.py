@@ -16,9 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchtdhl._base.torch_state import GlobalDraws
-from torchtdhl.assembly.buffers import registered_tensors
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.edits.side_effects import SideEffects
 from torchtdhl.engines.fused.generated import operators
 from torchtdhl.engines.fused.generated.graph import (
     ACTION,
@@ -31,6 +29,8 @@ from torchtdhl.engines.fused.generated.graph import (
     as_node,
 )
 from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.usercode.buffers import registered_tensors
+from torchtdhl.usercode.edits.side_effects import SideEffects
 
 AGENT = "agent"
 _TESTS = ("lt", "le", "gt", "ge", "eq", "ne")

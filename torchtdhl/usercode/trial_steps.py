@@ -10,9 +10,9 @@ import torch
 from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.errors import InputError
-from torchtdhl.models.identity import part_names
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.identity import part_names
 
 # A mix-up of dimensions can pass unseen with one or two agents.
 AGENTS_TRIED = 3

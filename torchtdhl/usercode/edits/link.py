@@ -15,8 +15,8 @@ from torch import nn
 from torch.nn.modules import module as torch_modules
 
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.edits.fingerprint import fingerprint
-from torchtdhl.edits.sources import SOURCES_AT_IMPORT, is_tracked
+from torchtdhl.usercode.edits.fingerprint import fingerprint
+from torchtdhl.usercode.edits.sources import SOURCES_AT_IMPORT, is_tracked
 
 LINK_FILE = Path(__file__).with_name("linked_sources.toml")
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import CodeType
 from typing import Any, NamedTuple
 
-from torchtdhl.edits.sources import SOURCES_AT_IMPORT
+from torchtdhl.usercode.edits.sources import SOURCES_AT_IMPORT
 
 # These fields of a syntax tree compute nothing, or are not there in every version of Python.
 _IGNORED_FIELDS = {"annotation", "returns", "type_comment", "type_params", "kind", "simple", "ctx"}

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchtdhl.assembly.attributes import described
-from torchtdhl.edits.digests import bytecode_digest, digest_of, source_digest
-from torchtdhl.edits.sources import is_tracked
+from torchtdhl.usercode.attributes import described
+from torchtdhl.usercode.edits.digests import bytecode_digest, digest_of, source_digest
+from torchtdhl.usercode.edits.sources import is_tracked
 
 # Code in these is known by its name alone. That includes the package's untracked parts, which
 # the modules and the kernels share.

@@ -12,13 +12,13 @@ from torch import nn
 
 import torchtdhl
 from torchtdhl import InputError, analysis, circuit
-from torchtdhl.edits import link, record, sources
 from torchtdhl.engines.batched.one_pass import why_not_one_pass
 from torchtdhl.engines.fused import loop
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
 from torchtdhl.scheduling import cluster
 from torchtdhl.scheduling.placement import why_not_fused
+from torchtdhl.usercode.edits import link, record, sources
 from torchtdhl.world.arena import Arena
 
 BRIEF = {"agents": 1, "sessions": 1, "probes": [1], "probe_time": 1}

@@ -8,7 +8,6 @@ import torch
 from torch import nn
 
 from torchtdhl import circuit
-from torchtdhl.assembly.user_modules import fitted
 from torchtdhl.circuit.agent import output_size
 from torchtdhl.circuit.eligibility import EligibilityTraceRule
 from torchtdhl.circuit.hidden import CopyLayer
@@ -16,6 +15,7 @@ from torchtdhl.circuit.place_cells import SpatialCells
 from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.errors import InputError
+from torchtdhl.models.user_modules import fitted
 from torchtdhl.population import BuildContext
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown, suggestion

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchtdhl.edits.fingerprint import is_library
+from torchtdhl.usercode.edits.fingerprint import is_library
 
 # A call into one of these acts only on its arguments.
 _PURE_PACKAGES = {

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import nn
 
-from torchtdhl.edits.digests import digest_of, file_digest
-from torchtdhl.edits.fingerprint import fingerprint, is_library
-from torchtdhl.edits.link import (
+from torchtdhl.errors import InputError, warn_once
+from torchtdhl.usercode.edits.digests import digest_of, file_digest
+from torchtdhl.usercode.edits.fingerprint import fingerprint, is_library
+from torchtdhl.usercode.edits.link import (
     class_label,
     current_fingerprints,
     global_hooks,
@@ -16,8 +17,7 @@ from torchtdhl.edits.link import (
     linked_fingerprints,
     replaced_methods,
 )
-from torchtdhl.edits.sources import PACKAGE, SOURCES_AT_IMPORT, is_tracked, read_sources
-from torchtdhl.errors import InputError, warn_once
+from torchtdhl.usercode.edits.sources import PACKAGE, SOURCES_AT_IMPORT, is_tracked, read_sources
 from torchtdhl.world.arena import Arena
 from torchtdhl.world.protocol import Schedule
 from torchtdhl.world.world import World

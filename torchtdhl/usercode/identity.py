@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from torchtdhl.assembly.attributes import described, plain_attributes
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings, given_values, with_values
 from torchtdhl.models.model import Model, Parts
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import shown
+from torchtdhl.usercode.attributes import described, plain_attributes
 
 # The keywords of `train` that take a module.
 MODULE_KEYWORDS = ("hidden_layer", "activation", "actor_rule", "critic_rule", "hidden_rule")

@@ -6,13 +6,13 @@ from dataclasses import replace
 from torch import nn
 
 from torchtdhl._base.torch_state import GlobalDraws, standard_tensors
-from torchtdhl.assembly.parts import build_senses
 from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
-from torchtdhl.edits.link import first_change
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
+from torchtdhl.models.parts import build_senses
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.edits.link import first_change
 
 SAMPLE_AGENTS = [0, 1]
 _SMALL_LAYER = 64

@@ -2,8 +2,14 @@
 
 import torch
 
-from torchtdhl.assembly.attributes import plain_attributes
-from torchtdhl.assembly.buffers import (
+from torchtdhl.circuit.agent import Agent
+from torchtdhl.errors import InputError, warn_once
+from torchtdhl.models.build import build_agent
+from torchtdhl.models.model import Parts
+from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.attributes import plain_attributes
+from torchtdhl.usercode.buffers import (
     Constants,
     all_tensors,
     how_to_mend,
@@ -11,13 +17,7 @@ from torchtdhl.assembly.buffers import (
     sized_by_agents,
     why_not_constant,
 )
-from torchtdhl.circuit.agent import Agent
-from torchtdhl.errors import InputError, warn_once
-from torchtdhl.models.build import build_agent
-from torchtdhl.models.model import Parts
-from torchtdhl.models.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
-from torchtdhl.population import ROLES, buffers_by_role
-from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
 
 
 def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.assembly.parts import check_modules
-from torchtdhl.assembly.stages import changed_by_stages, stage_buffers
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.gating import is_new_weight
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
-from torchtdhl.models.check_buffers import check_buffers
 from torchtdhl.models.model import Parts
-from torchtdhl.models.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
+from torchtdhl.models.parts import check_modules
+from torchtdhl.models.stages import changed_by_stages, stage_buffers
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.check_buffers import check_buffers
+from torchtdhl.usercode.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
 
 # Of the rates and of δ, since a rule may wait for either to pass a threshold.
 _SIZES_TRIED = (0.1, 1, 10, 100)
