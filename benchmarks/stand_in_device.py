@@ -15,9 +15,9 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import torch_noise
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 _AGENTS, _SESSIONS = 200, 20

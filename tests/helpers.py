@@ -9,8 +9,8 @@ import torchtdhl
 from torchtdhl.cli import main
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.build import build_agent
-from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 ROOT = Path(__file__).parents[1]

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import POSITION, REWARD
 from torchtdhl.models.build import build_agent
 from torchtdhl.population import buffers_by_role
-from torchtdhl.records import POSITION, REWARD
 
 
 @torch.no_grad()

@@ -63,7 +63,7 @@ def test_test_folders_mirror_the_package():
 def test_opening_a_run_loads_no_engine():
     code = "import sys, torchtdhl.storage.run; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "torchtdhl.records" in loaded
+    assert "torchtdhl.engines.records" in loaded
     assert not {"torchtdhl.engines", "torch", "numba"} & set(loaded)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import MOVE, POSITION, REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.world.protocol import Schedule, Target
 
 FOLDER = Path(os.environ.get("TORCHTDHL_TRACES") or Path(__file__).parent / "data" / "traces")

@@ -18,7 +18,6 @@ from torchtdhl.usercode.edits import sources as _sources  # noqa: F401
 
 if TYPE_CHECKING:
     from torchtdhl.experiments.doctor import doctor
-    from torchtdhl.experiments.export import export
     from torchtdhl.experiments.fit import Fit, fit
     from torchtdhl.experiments.measure import compare, measure
     from torchtdhl.experiments.replay import replay
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from torchtdhl.experiments.train import train
     from torchtdhl.models.model import Model
     from torchtdhl.population import BuildContext, PopulationModule
+    from torchtdhl.storage.export import export
     from torchtdhl.storage.run import Run, load
 
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
@@ -39,7 +39,7 @@ _HOMES = {
     "Run": "storage.run",
     "Sweep": "experiments.sweep",
     "compare": "experiments.measure",
-    "export": "experiments.export",
+    "export": "storage.export",
     "measure": "experiments.measure",
     "replay": "experiments.replay",
     "doctor": "experiments.doctor",

@@ -16,7 +16,7 @@ import torchtdhl
 from torchtdhl import analysis, circuit
 from torchtdhl._base import randomness
 from torchtdhl.circuit import reservoir
-from torchtdhl.records import AgentRecord
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.scheduling.jobs import Job
 from torchtdhl.usercode.checksum import FixedWeights
 

@@ -12,9 +12,9 @@ from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import read_options, resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 SHORT = {"max_time": 3.2, "probe_time": 1.5, "goal_radius": 0.55, "learning_rate": 1e-3}

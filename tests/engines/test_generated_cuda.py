@@ -12,9 +12,9 @@ from torchtdhl.engines.batched.one_pass import OnePassSimulation
 from torchtdhl.engines.batched.trust import trusted_one_pass
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import REACHED, REWARD, AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import REACHED, REWARD, AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 ONE_GOAL = {"goals": [{"cue": 1, "site": 24}], "repeats": 1}

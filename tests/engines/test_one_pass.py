@@ -20,10 +20,10 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.one_pass import OnePassSimulation, inductor
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 triton = pytest.importorskip("triton", reason="Triton is installed only on Linux")

@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_leaves
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.world.protocol import Schedule
 
 STAGES = [

@@ -11,8 +11,8 @@ from helpers import QUIET, SMALL, cli, stage, train, trials_bytes
 
 import torchtdhl
 from torchtdhl import InputError
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.options.grid import expand
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.jobs import Job
 
 COMMON = {"task": "6pa", **SMALL, "probes": [2]}

@@ -13,9 +13,9 @@ from helpers import stage, train, trials_bytes
 import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling import chunks, cluster, timing
 from torchtdhl.scheduling.chunks import chunk_size
 from torchtdhl.scheduling.gpus import missing_kernels

@@ -13,10 +13,16 @@ from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import (
+    POSITION,
+    TD_ERROR,
+    VALUE,
+    AgentRecord,
+    with_lacking_measures_empty,
+)
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
 from torchtdhl.options.checks import check_settings
-from torchtdhl.records import POSITION, TD_ERROR, VALUE, AgentRecord, with_lacking_measures_empty
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import with_changes

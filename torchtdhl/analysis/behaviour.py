@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchtdhl.analysis.maps import steps_by_place
-from torchtdhl.records import MOVE, TD_ERROR, VALUE
+from torchtdhl.engines.records import MOVE, TD_ERROR, VALUE
 from torchtdhl.storage.run import Run, probe_trials
 
 _AROUND_GOAL_M, _BY_BOUNDARY_M = 0.3, 0.1

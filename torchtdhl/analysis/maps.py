@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchtdhl.engines.records import MOVE, POSITION, TD_ERROR, VALUE
 from torchtdhl.errors import InputError
-from torchtdhl.records import MOVE, POSITION, TD_ERROR, VALUE
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run, check_agent, probe_trials
 from torchtdhl.world.protocol import Target, place_goals

@@ -7,8 +7,8 @@ import numpy as np
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.records import POSITION, AgentRecord
 from torchtdhl.models.build import build_agent
-from torchtdhl.records import POSITION, AgentRecord
 from torchtdhl.settings.anatomy import Anatomy
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import NO_CUE, Silence, Stage
@@ -30,7 +30,7 @@ def naive_paths(settings: Settings, stage: Stage) -> np.ndarray:
         for number, start in enumerate(starts * max(1, count // len(starts)))
     ]
     if settings.anatomy.learns_by_gradient:
-        from torchtdhl.a2c.engine import A2CEngine
+        from torchtdhl.engines.a2c.engine import A2CEngine
 
         finished = A2CEngine(settings, Learner(AgentRecord(0), trials)).run()
     else:

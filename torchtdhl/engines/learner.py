@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.stages import enter_stage, load_weights
-from torchtdhl.records import AgentRecord
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Schedule, Trial
 

@@ -18,11 +18,11 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import first_line
 from torchtdhl.models.build import build_agent
 from torchtdhl.monitor.board import event_log
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.gpus import gpu_count, has_nvidia_card, missing_kernels, why_no_gpu
 from torchtdhl.scheduling.placement import choose_engine, describe, why_not_fused
 from torchtdhl.scheduling.resources import usable_cores, usable_memory

@@ -14,13 +14,13 @@ from torchtdhl.analysis.paths import LABELS, TrialPath
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.notices import telling_of_compiling
+from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.errors import InputError
 from torchtdhl.experiments.gather import Sources, gather
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
-from torchtdhl.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.scheduling.jobs import compute_threads
 from torchtdhl.scheduling.placement import why_not_fused
 from torchtdhl.scheduling.sizes import check_memory

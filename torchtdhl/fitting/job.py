@@ -10,9 +10,9 @@ import numpy as np
 
 from torchtdhl.analysis.paths import SessionPath, TrialPath, agent_path
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.fitting.animals import mean_of_known, sd_of_known, session_means, sessions_of
 from torchtdhl.models.model import Parts
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.chunks import chunk_size, steps_together
 from torchtdhl.scheduling.jobs import Hooks, engine_trials, on_device
 from torchtdhl.scheduling.sizes import agent_bytes

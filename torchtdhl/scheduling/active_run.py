@@ -16,9 +16,9 @@ import numpy as np
 
 from torchtdhl.analysis.learning import stage_results
 from torchtdhl.engines.learner import StopTest
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
 from torchtdhl.monitor.board import Board
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, steps_together
 from torchtdhl.scheduling.jobs import Job
 from torchtdhl.settings.schema import Settings

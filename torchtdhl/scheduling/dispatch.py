@@ -12,9 +12,9 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from torchtdhl.engines.notices import telling_of_compiling
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import Interrupted, StorageError
 from torchtdhl.monitor.progress import Progress
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.active_run import ActiveRun, RunRequest
 from torchtdhl.scheduling.chunks import steps_together
 from torchtdhl.scheduling.interrupts import stop_requests

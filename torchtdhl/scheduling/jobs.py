@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_limits
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
+from torchtdhl.engines.records import AgentRecord, FinishedTrial
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
-from torchtdhl.records import AgentRecord, FinishedTrial
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.checksum import FixedWeights
 from torchtdhl.world.protocol import Schedule
@@ -116,7 +116,7 @@ def engine_trials(
     """Build the agents and their engine. A stored run must get its old fixed weights."""
     # Numba is imported only by the runs that use it.
     if settings.anatomy.learns_by_gradient:
-        from torchtdhl.a2c.engine import A2CEngine
+        from torchtdhl.engines.a2c.engine import A2CEngine
 
         baseline = A2CEngine(settings, learners[0])
         if is_stored:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS
+from torchtdhl.engines.records import STEP_COLUMNS, TICK_COLUMNS, TrialRow
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
-from torchtdhl.records import STEP_COLUMNS, TICK_COLUMNS, TrialRow
 from torchtdhl.scheduling.resources import usable_memory
 from torchtdhl.settings.schema import Settings
 

@@ -17,8 +17,8 @@ from platformdirs import user_cache_dir
 from torchtdhl._base.version import __version__
 from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.engines.learner import StopTest
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
-from torchtdhl.records import AgentRecord
 from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, threads_per_job
 from torchtdhl.scheduling.gpus import usable_gpus
 from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads

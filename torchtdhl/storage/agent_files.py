@@ -10,8 +10,8 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from torchtdhl.engines.records import AgentRecord, TrialRow, Weights
 from torchtdhl.errors import StorageError
-from torchtdhl.records import AgentRecord, TrialRow, Weights
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically, writing
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.membrane import noise_source
+from torchtdhl.engines.records import Weights
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.models.stages import enter_stage, load_weights
-from torchtdhl.records import Weights
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.agent_files import AgentFiles

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchtdhl.engines.records import STEP_COLUMNS
 from torchtdhl.errors import InputError, StorageError
-from torchtdhl.records import STEP_COLUMNS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import stage_named

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchtdhl._base.text import for_csv, from_csv
+from torchtdhl.engines.records import TrialRow
 from torchtdhl.errors import InputError
-from torchtdhl.records import TrialRow
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically
 

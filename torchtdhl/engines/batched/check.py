@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchtdhl.engines.batched.one_pass import OnePassSimulation
 from torchtdhl.engines.batched.simulation import Simulation
+from torchtdhl.engines.records import MOVE, POSITION, REACHED, REWARD, TD_ERROR, VALUE
 from torchtdhl.population import buffers_by_role
-from torchtdhl.records import MOVE, POSITION, REACHED, REWARD, TD_ERROR, VALUE
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Schedule
 from torchtdhl.world.world import World

@@ -22,9 +22,9 @@ from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
 from torchtdhl.engines.batched.trust import trusted_one_pass
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, torch_noise
+from torchtdhl.engines.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.errors import warn_once
 from torchtdhl.population import buffer_lookup, keep_agents
-from torchtdhl.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.buffers import Constants, sharing_memory, why_not_constant
 

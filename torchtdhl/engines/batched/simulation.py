@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.engines.records import TICK_COLUMNS
 from torchtdhl.engines.rule_scaling import choose_scaling
 from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
-from torchtdhl.records import TICK_COLUMNS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change, why_changed
 from torchtdhl.world.protocol import Trial

@@ -10,7 +10,7 @@ import numpy as np
 from torchtdhl.engines.fused.world import Surroundings, starting_state
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.noise import NoiseStream
-from torchtdhl.records import TICK_COLUMNS
+from torchtdhl.engines.records import TICK_COLUMNS
 from torchtdhl.world.protocol import Trial
 
 # Blocks grow, so that a short trial wastes few draws and a long one makes few calls.

@@ -38,7 +38,7 @@ stands_in_for = StandIns()
 def _sources() -> bytes:
     """A digest of the kernels' own files."""
     package = Path(__file__).parents[2]
-    folders = (Path(__file__).parent, package / "a2c", package / "settings")
+    folders = (Path(__file__).parent, package / "engines" / "a2c", package / "settings")
     paths = sorted(path for folder in folders for path in folder.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 

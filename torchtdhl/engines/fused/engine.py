@@ -9,7 +9,7 @@ from torchtdhl.engines.fused.generated.binding import CompiledPart, parts_to_com
 from torchtdhl.engines.fused.runner import AgentRunner
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
-from torchtdhl.records import FinishedTrial
+from torchtdhl.engines.records import FinishedTrial
 from torchtdhl.settings.schema import Settings
 
 

@@ -24,8 +24,8 @@ from torchtdhl.engines.fused.reservoir import recurrence_of
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import NoiseSource
+from torchtdhl.engines.records import FinishedTrial, steps_from_ticks
 from torchtdhl.population import buffers_by_role
-from torchtdhl.records import FinishedTrial, steps_from_ticks
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Trial
 

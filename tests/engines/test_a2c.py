@@ -5,8 +5,8 @@ from helpers import called, train
 from scipy import stats
 
 from torchtdhl import analysis
-from torchtdhl.a2c.network import Network, discounted_returns
-from torchtdhl.a2c.rollout import sample_softmax
+from torchtdhl.engines.a2c.network import Network, discounted_returns
+from torchtdhl.engines.a2c.rollout import sample_softmax
 from torchtdhl.options.resolve import resolve
 
 

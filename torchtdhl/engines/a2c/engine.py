@@ -9,10 +9,10 @@ import torch
 
 from torchtdhl._base.randomness import stream_key
 from torchtdhl._base.torch_state import GlobalDraws
-from torchtdhl.a2c.module_rollout import roll_out_modules
-from torchtdhl.a2c.network import Network, discounted_returns
-from torchtdhl.a2c.rollout import Policy, roll_out
 from torchtdhl.circuit.ring import compass
+from torchtdhl.engines.a2c.module_rollout import roll_out_modules
+from torchtdhl.engines.a2c.network import Network, discounted_returns
+from torchtdhl.engines.a2c.rollout import Policy, roll_out
 from torchtdhl.engines.fused.blocks import in_blocks, run_through
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded, to_strips
@@ -22,12 +22,12 @@ from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.errors import warn_once
 from torchtdhl.models.a2c import A2C
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.parts import build_senses
 from torchtdhl.models.stages import lesion
-from torchtdhl.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change
 from torchtdhl.world.protocol import Trial

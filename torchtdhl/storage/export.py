@@ -31,7 +31,7 @@ def export(run: Run | PathLike, out: PathLike | None = None, format: str = "nwb"
         raise InputError(f"format = {format!r}: should be one of {', '.join(FORMATS)}.")
     run = run if isinstance(run, Run) else load(run)
     if kind == "nwb":
-        from torchtdhl import nwb
+        from torchtdhl.storage import nwb
 
         return nwb.export(run, out)
     if kind == "parquet":

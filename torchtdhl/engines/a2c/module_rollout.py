@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtdhl.a2c.rollout import Policy
 from torchtdhl.circuit.senses import Senses
+from torchtdhl.engines.a2c.rollout import Policy
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.noise import NoiseStream
 from torchtdhl.population import buffers_by_role, zero_rows

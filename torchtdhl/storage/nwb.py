@@ -11,9 +11,9 @@ import pandas as pd
 import tomli_w
 
 from torchtdhl._base.version import __version__
+from torchtdhl.engines.records import POSITION, REWARD, TD_ERROR, VALUE
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import as_options
-from torchtdhl.records import POSITION, REWARD, TD_ERROR, VALUE
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import PathLike, new_folder
