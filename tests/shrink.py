@@ -36,7 +36,7 @@ def tiny(settings, *arguments, probes=(2,), **options):
 
 
 def shrink_fits(assign=setattr):
-    from torchtdhl.fitting import plan, scoring, search
+    from torchtdhl.animals.fitting import plan, scoring, search
 
     assign(plan, "AGENTS_PER_CANDIDATE", 2)
     assign(scoring, "FRESH_SIMULATIONS", 2)

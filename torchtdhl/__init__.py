@@ -17,10 +17,10 @@ from torchtdhl.errors import InputError, Interrupted, StorageError
 from torchtdhl.usercode.edits import sources as _sources  # noqa: F401
 
 if TYPE_CHECKING:
+    from torchtdhl.animals.fit import Fit, fit
+    from torchtdhl.animals.measure import compare, measure
+    from torchtdhl.animals.replay import replay
     from torchtdhl.experiments.doctor import doctor
-    from torchtdhl.experiments.fit import Fit, fit
-    from torchtdhl.experiments.measure import compare, measure
-    from torchtdhl.experiments.replay import replay
     from torchtdhl.experiments.resume import resume
     from torchtdhl.experiments.sweep import Sweep, sweep
     from torchtdhl.experiments.train import train
@@ -32,16 +32,16 @@ if TYPE_CHECKING:
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
 _HOMES = {
     "BuildContext": "population",
-    "Fit": "experiments.fit",
-    "fit": "experiments.fit",
+    "Fit": "animals.fit",
+    "fit": "animals.fit",
     "Model": "models.model",
     "PopulationModule": "population",
     "Run": "storage.run",
     "Sweep": "experiments.sweep",
-    "compare": "experiments.measure",
+    "compare": "animals.measure",
     "export": "storage.export",
-    "measure": "experiments.measure",
-    "replay": "experiments.replay",
+    "measure": "animals.measure",
+    "replay": "animals.replay",
     "doctor": "experiments.doctor",
     "load": "storage.run",
     "resume": "experiments.resume",

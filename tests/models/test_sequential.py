@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 import torchtdhl
 from torchtdhl import analysis
+from torchtdhl.animals.fitting.plan import make_plan
 from torchtdhl.circuit import RewardOnset, SequentialRule
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.records import POSITION
 from torchtdhl.errors import InputError
-from torchtdhl.fitting.plan import make_plan
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.grid import expand
 from torchtdhl.options.resolve import read_options, resolve

@@ -9,12 +9,12 @@ import numpy as np
 
 from torchtdhl.analysis.maps import session_goals, whole_path
 from torchtdhl.analysis.path_measures import MEASURES, entries, measure_path
+from torchtdhl.animals.tracks.track import Track
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.run import Run, stored_trials
-from torchtdhl.tracks.track import Track
 from torchtdhl.world.protocol import Target, counted_goals, place_goals
 
 LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")

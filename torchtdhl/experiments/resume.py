@@ -13,7 +13,7 @@ from torchtdhl.storage.sweep import is_sweep
 from torchtdhl.usercode.identity import split_parts
 
 if TYPE_CHECKING:
-    from torchtdhl.experiments.fit import Fit
+    from torchtdhl.animals.fit import Fit
 
 
 def resume(
@@ -41,7 +41,7 @@ def resume(
     folder = as_folder(path, "path")
     if is_fit(folder):
         # Only a fit needs the libraries for searching.
-        from torchtdhl.experiments.fit import resume_fit
+        from torchtdhl.animals.fit import resume_fit
 
         return resume_fit(folder, scheduler, quiet, changes)
     model = changes.pop("model", None)

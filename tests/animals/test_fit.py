@@ -1,0 +1,314 @@
+"""`fit` from end to end, at small sizes."""
+
+import shutil
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import tomli_w
+import torch
+from distributed import LocalCluster
+from helpers import QUIET, ROOT, cli, start_cli
+from shrink import shrink_fits
+
+import torchtdhl
+from torchtdhl import InputError
+from torchtdhl.animals.fitting import animals, search
+from torchtdhl.animals.fitting.job import SimulationJob
+from torchtdhl.animals.fitting.simulator import Simulator
+from torchtdhl.examples import EligibilityTraceRule
+from torchtdhl.monitor.events import read_events
+from torchtdhl.options.resolve import read_options
+from torchtdhl.scheduling.jobs import Hooks
+
+STAGE = {"name": "train", "sessions": 2, "repeats": 2, "goals": [{"cue": 1, "site": 24}]}
+TASK = {"model": "classic", "goal_radius": 0.4, "max_time": 10, "stages": [STAGE]}
+FIT = TASK | {"free": {"actor_speed": [5, 60]}}
+RESULTS = ("estimates.csv", "distances.csv", "gaps.csv", "candidates.csv", "best.toml")
+
+
+@pytest.fixture(autouse=True)
+def _small(monkeypatch, request):
+    if not request.node.get_closest_marker("slow") and "kill" not in request.node.name:
+        shrink_fits(monkeypatch.setattr)
+
+
+@pytest.fixture(scope="module")
+def latencies(tmp_path_factory):
+    random, path = np.random.default_rng(0), tmp_path_factory.mktemp("animals") / "latencies.csv"
+    rows = [
+        (f"m{animal}", "=$a$" if animal < 4 else "wt", day + 1, trial + 1, random.uniform(2, 9))
+        for animal, day, trial in np.ndindex(8, 2, 2)
+    ]
+    columns = ["Mouse", "Genotype", "Day", "Trial", "Latency (s)"]
+    pd.DataFrame(rows, columns=columns).to_csv(path, index=False)
+    return path
+
+
+def fitted(sources, out, description=FIT, **options):
+    return torchtdhl.fit(description, sources, out=out, **QUIET | options)
+
+
+def assert_same_results(folder, expected):
+    for name in RESULTS:
+        assert (folder / name).read_bytes() == (expected / name).read_bytes(), name
+
+
+def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, capsys):
+    conditions = [
+        {"name": "a/$b$", "free": {"actor_noise": [0.1, 1]}},
+        {"model": "control", "actor_speed": 1},
+    ]
+    (tmp_path / "models.toml").write_text(tomli_w.dumps(FIT | {"conditions": conditions}))
+    out = tmp_path / "fit"
+    assert cli("fit", tmp_path / "models.toml", latencies, "--recover", 2, "--out", out) == 0
+    printed = capsys.readouterr().out
+    assert (out / "report.txt").read_text("utf-8") in printed
+    assert "control:\n  MISFIT, fitted (gap in SDs): latency_s" in printed
+    assert "control: 2 data sets could not be fitted" in printed
+
+    estimates = pd.read_csv(out / "estimates.csv")
+    assert list(estimates["group"].unique()) == ["all", "'=$a$", "wt", "wt - =$a$"]
+    assert estimates["estimate"].between(estimates["low"], estimates["high"]).all()
+    _, first, second, difference = estimates["estimate"][estimates["setting"] == "actor_speed"]
+    assert difference == pytest.approx(second - first)
+    distances = pd.read_csv(out / "distances.csv")
+    assert list(distances["condition"]) == ["a/$b$", "control"]
+    assert distances["held_out"].is_monotonic_increasing
+    models = pd.read_csv(out / "model_recovery.csv")
+    assert (models.groupby(["true_condition", "data_set"])["wins"].sum() == 1).all()
+    assert len(pd.read_csv(out / "recovery.csv")) == 2 * 2
+    assert {path.stem for path in out.glob("figures/*.png")} == {
+        *("distances", "model_recovery", "2-control-measures", "2-control-groups"),
+        *(f"1-a-b-{kind}" for kind in ("measures", "groups", "paths", "settings", "recovery")),
+        "2-control-paths",
+    }
+    (events,) = out.glob("events.*")
+    tags = {value.tag for event in read_events(events) for value in event.summary.value}
+    assert {"a/$b$/median distance/all", "figures/distances"} <= tags
+
+    assert cli("train", "--config", out / "best.toml", "--no-figures", "--out", tmp_path / "r") == 0
+    assert torchtdhl.load(tmp_path / "r").settings.actor_speed == estimates["estimate"][0]
+    assert cli("fit", tmp_path / "models.toml", latencies, "--out", out) == 2
+
+
+def test_the_result_is_the_same_on_any_workers_and_after_a_resume(latencies, tmp_path):
+    one = fitted(latencies, tmp_path / "one", workers=1).path
+    assert_same_results(fitted(latencies, tmp_path / "three", workers=3).path, one)
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, protocol="tcp://", **local) as cluster:
+        address = cluster.scheduler_address
+        assert_same_results(fitted(latencies, tmp_path / "dask", scheduler=address).path, one)
+    assert not fitted(latencies, tmp_path / "seed", seed=1).estimates.equals(
+        torchtdhl.resume(one, quiet=True).estimates
+    )
+
+    cut = shutil.copytree(one, tmp_path / "cut")
+    log = (cut / "simulations.jsonl").read_bytes()
+    (cut / "simulations.jsonl").write_bytes(log[: len(log) // 2])
+    for name in RESULTS:
+        (cut / name).unlink()
+    assert cli("resume", cut, "--workers", 2) == 0
+    assert_same_results(cut, one)
+    assert (cut / "simulations.jsonl").read_bytes().count(b"\n") <= log.count(b"\n") + 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["kill", "terminate"])
+def test_a_killed_fit_resumes(how, latencies, tmp_path):
+    description = FIT | {"generations": 1, "agents": 4, "figures": False, "tensorboard": False}
+    (tmp_path / "fit.toml").write_text(tomli_w.dumps(description))
+    process = start_cli("fit", tmp_path / "fit.toml", latencies, "--out", tmp_path / "killed")
+    log = tmp_path / "killed" / "simulations.jsonl"
+    while not log.exists() and process.poll() is None:
+        time.sleep(0.01)
+    getattr(process, how)()
+    _, errors = process.communicate()
+    assert how == "kill" or "To go on: torchtdhl resume" in errors
+    assert not (tmp_path / "killed" / "best.toml").exists()
+    resumed = torchtdhl.resume(tmp_path / "killed", quiet=True)
+    assert_same_results(resumed.path, fitted(latencies, tmp_path / "whole", description).path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"engine": "torch"},
+        {"model": "nonlinear", "hidden_units": 64, "eligibility_time": 0.5},
+        {"model": "a2c", "hidden_units": 16},
+        {"model": "reservoir", "hidden_units": 32, "shared_reservoir": False},
+        {"model": "one_shot", "hidden_units": 32},
+    ],
+    ids=str,
+)
+def test_a_simulation_measures_what_a_stored_run_does(options, tmp_path):
+    stages = [STAGE | {"sessions": 3, "probes": [3], "record": [1, 2], "guide": True}]
+    options = TASK | {"stages": stages, "probe_time": 4, "max_time": 4, "agents": 3} | options
+    run = torchtdhl.train(out=tmp_path, **QUIET, **options)
+    measures = ("latency_s", "reached", "mean_distance_m", "near_wall_s", "heading_error_deg")
+    table = torchtdhl.measure(run, quiet=True).astype(dict.fromkeys(measures, float))
+    expected = table.groupby(["session", "animal"])[list(measures)].mean().groupby("session").mean()
+    job = SimulationJob(run.settings, {}, measures, np.full(len(measures), np.nan))
+    np.testing.assert_allclose(job.run("cpu", Hooks()).mean, expected.T, rtol=1e-5)
+
+
+def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, monkeypatch):
+    run = torchtdhl.train(out=tmp_path / "animals", agents=6, **QUIET, **TASK)
+    seen, simulate = [], Simulator.simulate
+
+    def spy(simulator, condition, requests):
+        seen.extend((request, simulator._job(condition, request).settings) for request in requests)
+        return simulate(simulator, condition, requests)
+
+    def fit_to_first_half():
+        return next(r.values for r, _ in seen if r.purpose[:2] == ("held out", 1))
+
+    monkeypatch.setattr(Simulator, "simulate", spy)
+    fitted(run, tmp_path / "a")
+    seeds = [run.settings.seed, *(settings.seed for _, settings in seen)]
+    assert len(set(seeds)) == len(seeds)
+    frozen = [settings.stages[0].freeze for request, settings in seen if not request.learns]
+    assert frozen
+    assert all({"actor", "critic"} <= set(pathways) for pathways in frozen)
+
+    # Other held-out animals, under the same yardstick and the same smoothness.
+    halves_of, smoother = animals.halves_of, search.Smoother
+
+    def with_other_second_half(*arguments):
+        first, second = halves_of(*arguments)
+        return first, animals.Target(second.name, second.means * 2, second.sd, second.residuals)
+
+    def from_the_survey(simulations, *arguments):
+        return smoother(simulations[:4], *arguments)
+
+    monkeypatch.setattr(search, "Smoother", from_the_survey)
+    seen.clear()
+    fitted(run, tmp_path / "b")
+    before = fit_to_first_half()
+    monkeypatch.setattr(animals, "halves_of", with_other_second_half)
+    seen.clear()
+    fitted(run, tmp_path / "c")
+    assert fit_to_first_half() == before
+
+
+def test_a_candidate_that_diverges_scores_badly_and_quietly(latencies, tmp_path, capfd, recwarn):
+    description = TASK | {"free": {"learning_rate": [1e-4, 1e5]}}
+    result = fitted(latencies, tmp_path / "a", description, generations=3)
+    candidates = pd.read_csv(tmp_path / "a" / "candidates.csv")
+    assert candidates["distance"][candidates["learning_rate"] > 1e3].isna().all()
+    assert candidates["distance"].isna().any()
+    assert result.distances["diverged_agents"][0] == 0
+    assert "diverge" not in "".join(capfd.readouterr())
+    assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
+    with pytest.raises(InputError, match="Narrow the ranges"):
+        fitted(latencies, tmp_path / "b", TASK | {"free": {"learning_rate": [1e6, 1e7]}})
+
+
+class Slower(torchtdhl.Model):
+    hidden_units = 16
+    actor_speed = 1.0
+    memory: float = 1.0
+
+    def build(self, context):
+        return super().build(context, actor_rule=EligibilityTraceRule(self.memory))
+
+
+class OnlyInInit(torch.nn.Module):
+    def __init__(self, rate=1.0):
+        super().__init__()
+        self.rate, self._step = rate, 0.01 * rate
+
+    def forward(self, weight, pre, post, td_error):
+        weight += self._step * td_error[:, None, None] * pre[:, :, None] * post[:, None, :]
+
+
+def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
+    # Without groups there is less to simulate.
+    pd.read_csv(latencies).drop(columns="Genotype").to_csv(tmp_path / "one.csv", index=False)
+    latencies, rule = tmp_path / "one.csv", EligibilityTraceRule()
+    conditions = [
+        {"name": "trace", "actor_rule": rule, "free": {"actor_rule": {"time_constant": [0.2, 5]}}},
+        {"model": Slower(), "free": {"memory": [2, 5]}},
+    ]
+    description = TASK | {"conditions": conditions}
+    result = fitted(latencies, tmp_path / "fit", description)
+    estimates = result.estimates.query("group == 'all'").set_index("setting")["estimate"]
+    assert list(result.distances["condition"]) == ["trace", "Slower"]
+    assert result.modules["actor_rule"].time_constant == estimates["actor_rule.time_constant"]
+    assert rule.time_constant == 0.3
+    torchtdhl.train(config=result.best, out=tmp_path / "a", **QUIET, **result.modules)
+    with pytest.raises(InputError, match="other modules"):
+        torchtdhl.train(config=result.best, out=tmp_path / "b", actor_rule=rule, **QUIET)
+    slower = result.path / "fitted" / "2-Slower.toml"
+    run = torchtdhl.train(config=slower, model=Slower(), out=tmp_path / "c", **QUIET)
+    assert run.settings.memory == estimates["memory"]
+
+    with pytest.raises(InputError, match="Pass actor_rule="):
+        torchtdhl.resume(result.path, model=Slower())
+    again = torchtdhl.resume(result.path, actor_rule=rule, model=Slower(), quiet=True)
+    assert again.estimates.equals(result.estimates)
+    description = TASK | {"actor_rule": OnlyInInit(), "free": {"actor_rule.rate": [0.1, 10]}}
+    with pytest.raises(InputError, match="rate changes nothing"):
+        fitted(latencies, tmp_path / "d", description)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"free": {}}, "Nothing is free"),
+        ({"free": {"actor_noise": [1, 1]}}, "is empty"),
+        ({"free": {"actor_noise": [1, 0.5]}}, "is empty"),
+        ({"free": {"actor_noise": 0.5}}, "two numbers"),
+        ({"free": {"actor_noise": [0, float("inf")]}}, "two numbers"),
+        ({"free": {"actor_noise": [-1, 1]}}, "actor_noise = -1"),
+        ({"free": {"actor_nose": [0, 1]}}, "Did you mean 'actor_noise'"),
+        ({"free": {"hidden_units": [10, 99]}}, "does not apply"),
+        ({"free": {"bump": [0, 1]}}, "bump"),
+        ({"free": {"seed": [0, 9]}}, "how the fit runs"),
+        ({"free": {"arena": {"size": [1, 2]}}}, "describes the task"),
+        ({"free": {"actor_rule.decay": [0, 1]}}, "no module of your own"),
+        ({"free": {"membrane_time_constant": [0.01, 1]}}, "at least one step"),
+        ({"free": {"reward_rise": [0.11, 0.24], "reward_decay": [0.2, 1]}}, "clash"),
+        ({"actor_speed": 3}, "both set and free"),
+        ({"measures": ["latency"]}, "Did you mean 'latency_s'"),
+        ({"measures": ["near_wall_s"]}, "which the animals lack"),
+        ({"measures": []}, "at least one"),
+        ({"measure": ["latency_s"]}, "Did you mean 'measures'"),
+        ({"generations": 0}, "generations = 0"),
+        ({"recover": 2.5}, "recover = 2.5"),
+        ({"agents": 1}, "agents = 1"),
+        (
+            {"conditions": [{}, {"model": "control", "free": {"learning_rate": [0, 1]}}]},
+            "Condition 2",
+        ),
+        ({"conditions": [{"name": "a"}, {"name": "a"}]}, "is taken"),
+        ({"conditions": [{"sessions": 1}]}, "same for all conditions"),
+        ({"stages": [STAGE | {"sessions": 3}]}, "run from 1 to 2, and the task's from 1 to 3"),
+        ({"stages": [STAGE | {"sessions": 1}]}, "run from 1 to 2"),
+        ({"stages": [STAGE | {"repeats": 1}]}, "has 2 trials, and the task has 1"),
+        ({"stages": [STAGE | {"repeats": 6}]}, "no animal has more than 2"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(change, words, latencies, tmp_path):
+    with pytest.raises(InputError, match=words):
+        fitted(latencies, tmp_path / "fit", FIT | change)
+    assert not (tmp_path / "fit").exists()
+
+
+@pytest.mark.slow
+def test_intervals_hold_the_true_settings_and_are_narrow(tmp_path):
+    """Twenty data sets of 20 animals, from all over the ranges of the manual's example."""
+    example = read_options(ROOT / "examples" / "fit.toml")
+    ranges = example.pop("free")
+    example["stages"][0]["record"] = [1, 2, 3]
+    run = torchtdhl.train(out=tmp_path / "animals", agents=20, **QUIET, **example)
+    result = fitted(run, tmp_path / "fit", example | {"free": ranges}, recover=20, figures=True)
+    print((result.path / "report.txt").read_text("utf-8"))
+    for name, rows in result.recovery.groupby("setting"):
+        shares = np.log(rows["high"] / rows["low"]) / np.log(ranges[name][1] / ranges[name][0])
+        print(name, "median share of the range:", shares.median())
+        assert len(rows) == 20
+        assert rows["covered"].sum() >= 15
+        assert shares.median() < 0.25

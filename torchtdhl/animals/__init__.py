@@ -1,0 +1,1 @@
+"""Read animals' tracks, measure and replay them, and fit models to them."""

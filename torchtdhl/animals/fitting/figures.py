@@ -1,0 +1,43 @@
+"""Choose what a fit's figures show."""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchtdhl.analysis.paths import SessionPath
+from torchtdhl.animals.fitting.animals import ALL
+from torchtdhl.animals.fitting.folder import file_stem
+from torchtdhl.animals.fitting.free import Condition
+from torchtdhl.animals.fitting.tables import misfits
+from torchtdhl.animals.plots import fit as plots
+
+
+def fit_figures(
+    conditions: Sequence[Condition],
+    tables: dict[str, pd.DataFrame],
+    sessions: Sequence[tuple[str, int]],
+    animal_paths: Sequence[SessionPath],
+    agent_paths: Sequence[Sequence[SessionPath]],
+) -> Iterator[tuple[str, Figure]]:
+    """Each figure, with the name of its file. `agent_paths` has a list for each condition."""
+    yield "distances", plots.plot_distances(tables["distances"])
+    if "model_recovery" in tables and len(tables["model_recovery"]):
+        yield "model_recovery", plots.plot_model_recovery(tables["model_recovery"])
+    for index, condition in enumerate(conditions):
+        name, stem = condition.name, file_stem(index, condition.name)
+        rows = {key: table[table["condition"] == name] for key, table in tables.items()}
+        gaps = rows["gaps"]
+        together, by_group = gaps[gaps["group"] == ALL], gaps[gaps["group"] != ALL]
+        yield f"{stem}-measures", plots.plot_measures(name, together, misfits(together))
+        if len(by_group):
+            title = f"{name}, fitted to each group"
+            yield f"{stem}-groups", plots.plot_measures(title, by_group, misfits(by_group))
+        paths = {"animals": animal_paths, "fitted agents": agent_paths[index]}
+        yield f"{stem}-paths", plots.plot_paths(name, condition.settings, sessions, paths)
+        if not (ranges := {free.name: (free.low, free.high) for free in condition.ranges}):
+            continue
+        estimates = rows["estimates"][rows["estimates"]["group"] == ALL]
+        yield f"{stem}-settings", plots.plot_settings(name, ranges, rows["candidates"], estimates)
+        if len(rows.get("recovery", ())):
+            yield f"{stem}-recovery", plots.plot_recovery(name, ranges, rows["recovery"])

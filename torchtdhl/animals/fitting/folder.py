@@ -1,0 +1,126 @@
+"""A fit's folder: what was asked, the animals, and the fitted settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from torchtdhl._base.text import for_file_name, from_csv
+from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.analysis.paths import SessionPath
+from torchtdhl.animals.fitting.free import Condition, Range, Values, is_module_number
+from torchtdhl.animals.fitting.plan import Plan
+from torchtdhl.errors import InputError
+from torchtdhl.options.resolve import PROVENANCE
+from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
+from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
+from torchtdhl.storage.disk import write_atomically
+from torchtdhl.storage.folders import ANIMALS, FIT
+from torchtdhl.storage.tables import write_csv
+from torchtdhl.usercode.edits.record import CODE, CodeRecord
+from torchtdhl.usercode.identity import identity
+
+ANIMAL_PATHS = "animal_paths.csv"
+SIMULATIONS, BEST, FITTED, REPORT = "simulations.jsonl", "best.toml", "fitted", "report.txt"
+# These say how a fit was run, and are no part of the fitted model.
+_NOT_IN_BEST = ("tf32", *OUTSIDE_THE_EXPERIMENT)
+
+
+def write_fit(
+    folder: Path,
+    plan: Plan,
+    code: Sequence[CodeRecord],
+    trials: pd.DataFrame,
+    paths: Sequence[SessionPath],
+) -> None:
+    """fit.toml comes last, so that a folder which has it has all that a resume needs."""
+    write_csv(folder / ANIMALS, trials)
+    rows = [
+        (stage, session, number, x, y)
+        for number, (stage, session, position) in enumerate(paths)
+        for x, y in position.round(4)
+    ]
+    write_csv(
+        folder / ANIMAL_PATHS, pd.DataFrame(rows, columns=["stage", "session", "path", "x", "y"])
+    )
+    conditions = [
+        {
+            "name": condition.name,
+            "free": [vars(free) for free in condition.ranges],
+            "identity": identity(condition.parts) | {CODE: record},
+            "settings": stored_options(folder, condition.settings),
+            "default_settings": stored_options(folder, condition.default_settings),
+        }
+        for condition, record in zip(plan.conditions, code, strict=True)
+    ]
+    table = {name: value for name, value in vars(plan).items() if value is not None}
+    table |= {"conditions": conditions, PROVENANCE: new_provenance()}
+    write_atomically(folder / FIT, tomli_w.dumps(table).encode())
+
+
+def read_plan(folder: Path) -> tuple[Plan, list[dict[str, Any]]]:
+    """The conditions lack the user's modules. For each, there is what to know those by."""
+    table, _ = read_stored(folder / FIT)
+    try:
+        conditions = tuple(
+            Condition(
+                entry["name"],
+                stored_settings(entry["settings"], folder),
+                stored_settings(entry["default_settings"], folder),
+                tuple(Range(**free) for free in entry["free"]),
+            )
+            for entry in table["conditions"]
+        )
+        plan = Plan(
+            conditions,
+            tuple(table["measures"]),
+            tuple(table["log_measures"]),
+            table.get("generations"),
+            table["recover"],
+        )
+        return plan, [entry["identity"] for entry in table["conditions"]]
+    except (KeyError, TypeError, InputError) as error:
+        raise InputError(f"{folder / FIT} is damaged: {error}") from None
+
+
+def read_animals(folder: Path) -> tuple[pd.DataFrame, list[SessionPath]]:
+    try:
+        trials = _read_csv(folder / ANIMALS, ["source", "animal", "group", "stage"], MEASURES)
+        samples = _read_csv(folder / ANIMAL_PATHS, ["stage"], ("x", "y"))
+        paths = [
+            (path["stage"].iloc[0], int(path["session"].iloc[0]), path[["x", "y"]].to_numpy())
+            for _, path in samples.groupby("path")
+        ]
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"The animals in {folder} cannot be read: {error}") from None
+    return trials, paths
+
+
+def _read_csv(path: Path, text: list[str], numbers: Sequence[str]) -> pd.DataFrame:
+    kinds: Mapping[Any, Any] = dict.fromkeys(text, str) | dict.fromkeys(numbers, float)
+    empty = {name: [""] for name in numbers}
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty)
+    return table.assign(**{name: table[name].map(from_csv) for name in text})
+
+
+def write_fitted_settings(path: Path, condition: Condition, values: Values) -> None:
+    """A settings file for `train --config`, and a task for `replay`."""
+    settings, parts = condition.model_at(values)
+    options = stored_options(path.parent, replace(settings, engine="auto"))
+    options = {name: value for name, value in options.items() if name not in _NOT_IN_BEST}
+    # The fitted values come first, for a reader.
+    options = {name: options[name] for name in values if name in options} | options
+    provenance = new_provenance(identity(parts) if parts else None)
+    if of_modules := {name: value for name, value in values.items() if is_module_number(name)}:
+        provenance["fitted_in_modules"] = of_modules
+    # Without the time, the same fit gives the same file.
+    del provenance["created"]
+    write_atomically(path, tomli_w.dumps(options | {PROVENANCE: provenance}).encode())
+
+
+def file_stem(index: int, name: str) -> str:
+    """The number keeps two names apart that would give the same file name."""
+    return f"{index + 1}-{for_file_name(name, 40)}"

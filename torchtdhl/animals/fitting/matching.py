@@ -1,0 +1,89 @@
+"""Check that the animals' trials are those of the task."""
+
+import logging
+from typing import Any
+
+import pandas as pd
+
+from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.animals.fitting.animals import ALL
+from torchtdhl.errors import InputError
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import Stage
+from torchtdhl.settings.validation import stage_named
+
+log = logging.getLogger("torchtdhl")
+TRIAL_LABELS = ("source", "animal", "group", "stage", "session", "trial")
+
+
+def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
+    """With a stage and a group for every trial, and only the columns that a fit uses."""
+    trials = trials.reindex(columns=[*TRIAL_LABELS, "probe", *MEASURES]).reset_index(drop=True)
+    for label in ("animal", "session"):
+        if (unknown := trials[label].isna()).any():
+            raise InputError(
+                f"A trial in {trials['source'][unknown].iloc[0]} has no {label}. A fit needs each "
+                "trial's animal and session, from the table itself or from --sheet."
+            )
+    text = dict.fromkeys(("animal", "group", "stage"), object)
+    trials = trials.astype(text | {"session": int, "trial": "Int64", "probe": "Int64"})
+    trials["stage"] = trials["stage"].fillna(task.stages[0].name)
+    trials["group"] = trials["group"].fillna("no group").replace(ALL, f"{ALL} (a group)")
+    for name, in_stage in trials.groupby("stage"):
+        _check_stage(in_stage, stage_named(task, str(name)), task)
+    numbered = trials.dropna(subset="trial")
+    if (twice := numbered.duplicated(["group", "animal", "stage", "session", "trial"])).any():
+        trial = numbered[twice].iloc[0]
+        raise InputError(f"{_who_and_when(trial)} has two trials numbered {trial['trial']}.")
+    return trials.drop(columns="probe").astype(dict.fromkeys(MEASURES, float))
+
+
+def _who_and_when(trial: Any) -> str:
+    return f"In session {trial['session']}, animal {trial['animal']!r}"
+
+
+def _check_stage(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
+    lead = f"The animals' sessions do not match stage {stage.name!r} of the task"
+    first, last = trials["session"].min(), trials["session"].max()
+    if first < 1 or last != stage.sessions:
+        raise InputError(
+            f"{lead}: they run from {first} to {last}, and the task's from 1 to {stage.sessions}. "
+            "Number them from 1, and give the task as many."
+        )
+    is_wrong = (trials["probe"] == 1) != trials["session"].isin(stage.probes)
+    if is_wrong.any():
+        trial = trials[is_wrong.fillna(False)].iloc[0]
+        raise InputError(
+            f"{lead}. {_who_and_when(trial)} has probe = {trial['probe']}, and the task's probes "
+            f"are {list(stage.probes)}."
+        )
+    counts = trials.groupby(["group", "animal", "session"]).size().rename("count").reset_index()
+    fullest = counts.loc[counts["count"].idxmax()]
+    if fullest["count"] > stage.trials_per_session:
+        raise InputError(
+            f"{lead}. {_who_and_when(fullest)} has {fullest['count']} trials, and the task has "
+            f"{stage.trials_per_session}. Set the stage's repeats."
+        )
+    # One row for a session may be that session's mean.
+    if 1 < fullest["count"] < stage.trials_per_session:
+        raise InputError(
+            f"{lead}: no animal has more than {fullest['count']} trials in a session, and the task "
+            f"has {stage.trials_per_session}. Set the stage's repeats."
+        )
+    if fullest["count"] < stage.trials_per_session:
+        log.warning(
+            "Each animal has one row for a session of stage %r, which is taken as the mean of its "
+            "%d trials.",
+            stage.name,
+            stage.trials_per_session,
+        )
+    if absent := set(range(1, last + 1)) - set(trials["session"]):
+        log.warning("No animal has session %d of stage %r.", min(absent), stage.name)
+    limit = task.in_stage(stage).max_time
+    longest = trials["latency_s"][~trials["session"].isin(stage.probes)].astype(float).max()
+    if longest > 1.1 * limit:
+        log.warning(
+            "An animal took %g s, and agents stop at max_time = %g s. Check the unit and the task.",
+            longest,
+            limit,
+        )

@@ -1,0 +1,1 @@
+"""The figures that only `measure`, `compare` and `fit` draw."""

@@ -1,0 +1,105 @@
+"""The options for reading tracks, a file's samples, and what there is to say about reading them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+
+from torchtdhl.animals.tracks.units import TIME_UNITS
+from torchtdhl.errors import InputError
+from torchtdhl.settings.validation import explain, suggestion
+from torchtdhl.settings.values import STRICT_KEYS, Point, Positive, Share, any_spelling
+
+Unit = Literal["m", "cm", "mm"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "frames"]
+
+
+def _short_time_unit(value: Any) -> Any:
+    return TIME_UNITS.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+
+def _whole_number_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+def _infinity_as_largest(value: Any) -> Any:
+    return NO_LIMIT if value in (math.inf, "inf") else value
+
+
+NO_LIMIT = 1e30
+Name = Annotated[str, pydantic.BeforeValidator(_whole_number_as_text)]
+
+
+@pydantic.dataclasses.dataclass(frozen=True, config=STRICT_KEYS)
+class Reading:
+    """What a file does not say of itself. docs/tracks.md has the meanings."""
+
+    unit: Annotated[Unit, any_spelling(Unit)] | None = None
+    scale: Positive | None = None
+    origin: Point | None = None
+    flip_y: bool = False
+    frame_rate: Positive | None = None
+    body_part: Name | None = None
+    likelihood: Share | None = None
+    columns: tuple[Name, Name, Name] | None = None
+    time_unit: Annotated[TimeUnit, pydantic.BeforeValidator(_short_time_unit)] | None = None
+    jump_speed: Annotated[Positive, pydantic.BeforeValidator(_infinity_as_largest)] | None = None
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name in READING if getattr(self, name) is not getattr(Reading, name)]
+
+
+READING = tuple(Reading.__dataclass_fields__)
+# The options that only some files have a use for, and why another file has none.
+WHY_UNUSED = {
+    "frame_rate": "has times of its own, which are not at that rate (if they are the numbers of "
+    "frames, add --time-unit frames)",
+    "body_part": "has only one path",
+    "likelihood": "has no likelihoods",
+    "columns": "is not a table",
+    "time_unit": "has no times in such a unit",
+}
+
+
+def checked_reading(options: dict[str, Any]) -> Reading:
+    if unknown := options.keys() - set(READING):
+        name = min(unknown)
+        raise InputError(f"{name} is no option for reading tracks. {suggestion(name, READING)}")
+    given = {name: value for name, value in options.items() if value is not None}
+    if {"unit", "scale"} <= given.keys():
+        raise InputError("Give either unit or scale, not both.")
+    try:
+        reading = pydantic.TypeAdapter(Reading).validate_python(given)
+    except pydantic.ValidationError as error:
+        raise InputError(explain(error.errors()[0])) from None
+    if reading.columns and len(set(reading.columns)) < 3:
+        raise InputError(f"columns = {reading.columns}: should be three different columns.")
+    return reading
+
+
+@dataclass
+class FileReport:
+    """How one file was read. Each note and warning goes on from the file's name."""
+
+    used_options: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One trial: seconds, and positions in the file's own numbers, with NaN where lost."""
+
+    time: np.ndarray
+    position: np.ndarray
+    # What the file states: the metres in its unit, and the arena's centre.
+    unit: float | None = None
+    origin: Point | None = None
+    # Set if the samples are frames, so that a frame that has no row is known to be lost.
+    frame_seconds: float | None = None
+    # The file's own number for this trial, and labels that its columns give.
+    number: int | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
