@@ -30,7 +30,7 @@ from benchmarks.speed import speed
 from benchmarks.stand_in_device import host
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.chunks import worker_count
+from torchtdhl.training.scheduling.chunks import worker_count
 
 # Wide enough to need the same kernels as a full layer.
 TINY = {"hidden_units": 512, "sessions": 1, "max_time": 1}

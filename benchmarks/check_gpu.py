@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torchtdhl
 from benchmarks.measure import timed_training
 from torchtdhl.errors import first_line
-from torchtdhl.scheduling.gpus import gpu_count, usable_gpus, why_no_gpu
-from torchtdhl.scheduling.resources import usable_cores
+from torchtdhl.training.scheduling.gpus import gpu_count, usable_gpus, why_no_gpu
+from torchtdhl.training.scheduling.resources import usable_cores
 
 ROOT = Path(__file__).parents[1]
 TIMED: dict[str, dict[str, Any]] = {

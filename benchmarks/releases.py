@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.measure import Rows, command_line, in_turns, reservoir_microseconds, speed_ratio
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling.placement import choose_engine
 
 RELEASE = "412f54c"
 ROOT = Path(__file__).parents[1]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from torchtdhl import gym
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import choose_engine
-from torchtdhl.scheduling.timing import Speed
+from torchtdhl.training.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling.timing import Speed
 
 
 def tiny(settings, *arguments, probes=(2,), **options):
@@ -50,13 +50,13 @@ def tiny_budget(budget, condition, generations):
 
 
 def shrink_doctor(assign=setattr):
-    doctor = import_module("torchtdhl.experiments.doctor")
+    doctor = import_module("torchtdhl.training.doctor")
     assign(doctor, "measure_speed", lambda *_, **__: Speed(1, 1))
     assign(doctor, "speeds_file", lambda: Path("speeds.json"))
 
 
 def shrink(assign=setattr, probes=(2,)):
-    for module in ("experiments.train", "experiments.sweep", "paper.reproduce"):
+    for module in ("training.train", "training.sweep", "paper.reproduce"):
         assign(import_module(f"torchtdhl.{module}"), "choose_engine", partial(tiny, probes=probes))
     shrink_doctor(assign)
     shrink_fits(assign)

@@ -14,7 +14,7 @@ from shrink import shrink_doctor, shrink_fits
 
 import torchtdhl
 from torchtdhl import analysis, circuit, examples, plots
-from torchtdhl.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling.placement import choose_engine
 
 PUBLIC = {
     name: getattr(module, name)
@@ -94,7 +94,7 @@ def without_figures(settings, *arguments, **options):
 def test_the_example_gives_what_it_shows(name, train_once, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for module in ("train", "sweep"):
-        experiment = import_module(f"torchtdhl.experiments.{module}")
+        experiment = import_module(f"torchtdhl.training.{module}")
         monkeypatch.setattr(experiment, "choose_engine", without_figures)
     # This example damages its run.
     if name != "StorageError":

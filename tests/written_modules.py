@@ -10,7 +10,7 @@ import torchtdhl
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import why_not_fused
+from torchtdhl.training.scheduling.placement import why_not_fused
 
 STAGES = [
     stage(sessions=2),

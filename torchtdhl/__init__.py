@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from torchtdhl.animals.fit import Fit, fit
     from torchtdhl.animals.measure import compare, measure
     from torchtdhl.animals.replay import replay
-    from torchtdhl.experiments.doctor import doctor
-    from torchtdhl.experiments.resume import resume
-    from torchtdhl.experiments.sweep import Sweep, sweep
-    from torchtdhl.experiments.train import train
     from torchtdhl.models.model import Model
     from torchtdhl.population import BuildContext, PopulationModule
     from torchtdhl.storage.export import export
     from torchtdhl.storage.run import Run, load
+    from torchtdhl.training.doctor import doctor
+    from torchtdhl.training.resume import resume
+    from torchtdhl.training.sweep import Sweep, sweep
+    from torchtdhl.training.train import train
 
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
 _HOMES = {
@@ -37,16 +37,16 @@ _HOMES = {
     "Model": "models.model",
     "PopulationModule": "population",
     "Run": "storage.run",
-    "Sweep": "experiments.sweep",
+    "Sweep": "training.sweep",
     "compare": "animals.measure",
     "export": "storage.export",
     "measure": "animals.measure",
     "replay": "animals.replay",
-    "doctor": "experiments.doctor",
+    "doctor": "training.doctor",
     "load": "storage.run",
-    "resume": "experiments.resume",
-    "sweep": "experiments.sweep",
-    "train": "experiments.train",
+    "resume": "training.resume",
+    "sweep": "training.sweep",
+    "train": "training.train",
 }
 
 __all__ = [

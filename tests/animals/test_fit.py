@@ -18,9 +18,9 @@ from torchtdhl.animals.fitting import animals, search
 from torchtdhl.animals.fitting.job import SimulationJob
 from torchtdhl.animals.fitting.simulator import Simulator
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.monitor.events import read_events
 from torchtdhl.options.resolve import read_options
-from torchtdhl.scheduling.jobs import Hooks
+from torchtdhl.training.monitor.events import read_events
+from torchtdhl.training.scheduling.jobs import Hooks
 
 STAGE = {"name": "train", "sessions": 2, "repeats": 2, "goals": [{"cue": 1, "site": 24}]}
 TASK = {"model": "classic", "goal_radius": 0.4, "max_time": 10, "stages": [STAGE]}

@@ -17,7 +17,7 @@ from torchtdhl import analysis, circuit
 from torchtdhl._base import randomness
 from torchtdhl.circuit import reservoir
 from torchtdhl.engines.records import AgentRecord
-from torchtdhl.scheduling.jobs import Job
+from torchtdhl.training.scheduling.jobs import Job
 from torchtdhl.usercode.checksum import FixedWeights
 
 UNITS, PROBABILITY = 300, 0.02

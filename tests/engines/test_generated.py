@@ -17,7 +17,7 @@ from torchtdhl.engines.fused.generated.trace import trace
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import choose_engine, why_not_fused
+from torchtdhl.training.scheduling.placement import choose_engine, why_not_fused
 
 
 def everything(self, weight, pre, post, td_error):

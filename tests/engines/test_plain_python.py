@@ -12,7 +12,7 @@ from written_modules import SHORT, Written, assert_engines_agree, expressions
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling.placement import choose_engine
 
 OUTSIDE = {"total": 0.0, "tensor": torch.zeros(1)}
 # Each habit adds a term to a rule's change, or alters the modules. These ones compile.

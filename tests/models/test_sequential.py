@@ -19,7 +19,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.grid import expand
 from torchtdhl.options.resolve import read_options, resolve
-from torchtdhl.scheduling.placement import why_not_fused
+from torchtdhl.training.scheduling.placement import why_not_fused
 
 ENGINES = (FusedEngine, TorchEngine)
 REVERSAL = ROOT / "examples" / "sequential" / "reversal.toml"

@@ -124,14 +124,14 @@ def test_engines_agree_on_a_users_model(model):
 
 def test_a_stopped_run_resumes_with_the_same_model_only(hebbian, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        store = torchtdhl.scheduling.active_run.ActiveRun.store
+        store = torchtdhl.training.scheduling.active_run.ActiveRun.store
 
         def store_and_stop(*arguments, **keywords):
             store(*arguments, **keywords)
             raise KeyboardInterrupt
 
-        patch.setattr("torchtdhl.scheduling.active_run._FIRST_TURN_S", 0)
-        patch.setattr("torchtdhl.scheduling.active_run.ActiveRun.store", store_and_stop)
+        patch.setattr("torchtdhl.training.scheduling.active_run._FIRST_TURN_S", 0)
+        patch.setattr("torchtdhl.training.scheduling.active_run.ActiveRun.store", store_and_stop)
         # With one worker the agents take turns, and the first turn ends at once.
         options = {"mean_time": 5, "workers": 1, **REWARDED}
         with pytest.raises(KeyboardInterrupt):

@@ -110,7 +110,9 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
 def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
     device, has_gpu, engine, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("torchtdhl.scheduling.placement.usable_gpus", lambda: ["cuda:0"] * has_gpu)
+    monkeypatch.setattr(
+        "torchtdhl.training.scheduling.placement.usable_gpus", lambda: ["cuda:0"] * has_gpu
+    )
     monkeypatch.setattr(
         "torchtdhl.paper.reproduce.choose_engine", lambda settings, remote: settings
     )

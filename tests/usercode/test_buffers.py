@@ -146,7 +146,7 @@ def test_buffers_that_share_memory_are_named_and_kept_off_a_gpu(tmp_path, caplog
     activation = Aliased(homeostasis, threshold=("state", "u"))
     assert train(tmp_path / "cpu", activation=activation, **BRIEF).settings.engine == "torch"
     assert "share their memory" in caplog.text
-    monkeypatch.setattr("torchtdhl.scheduling.placement.check_gpu", lambda _: None)
+    monkeypatch.setattr("torchtdhl.training.scheduling.placement.check_gpu", lambda _: None)
     with pytest.raises(InputError, match=r"Add \.clone\(\)"):
         train(tmp_path / "gpu", activation=activation, device="cuda", **BRIEF)
 

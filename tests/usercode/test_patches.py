@@ -16,8 +16,8 @@ from torchtdhl.engines.batched.one_pass import why_not_one_pass
 from torchtdhl.engines.fused import loop
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import cluster
-from torchtdhl.scheduling.placement import why_not_fused
+from torchtdhl.training.scheduling import cluster
+from torchtdhl.training.scheduling.placement import why_not_fused
 from torchtdhl.usercode.edits import link, record, sources
 from torchtdhl.world.arena import Arena
 

@@ -25,17 +25,22 @@ from torchtdhl.animals.tracks.reading import READING
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
-from torchtdhl.monitor.board import event_log
-from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import merged, read_options
-from torchtdhl.scheduling.cluster import cluster_pool
-from torchtdhl.scheduling.interrupts import quoted, resume_call, resume_command, stop_requests
-from torchtdhl.scheduling.pools import Pool
 from torchtdhl.settings.validation import shown
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use, write_atomically
 from torchtdhl.storage.folders import PathLike, as_folder, claim, new_folder
 from torchtdhl.storage.run import FIGURES, SUMMARY
 from torchtdhl.storage.tables import write_csv
+from torchtdhl.training.monitor.board import event_log
+from torchtdhl.training.monitor.progress import Progress
+from torchtdhl.training.scheduling.cluster import cluster_pool
+from torchtdhl.training.scheduling.interrupts import (
+    quoted,
+    resume_call,
+    resume_command,
+    stop_requests,
+)
+from torchtdhl.training.scheduling.pools import Pool
 from torchtdhl.usercode.identity import MODULE_KEYWORDS, is_part
 
 

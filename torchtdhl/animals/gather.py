@@ -19,10 +19,10 @@ from torchtdhl.animals.tracks.reading import FileReport, Reading, checked_readin
 from torchtdhl.animals.tracks.sheet import Sheet
 from torchtdhl.animals.tracks.track import OutsideArena, Track, as_track, trial_name
 from torchtdhl.errors import InputError, StorageError
-from torchtdhl.monitor.progress import Progress
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import Run, load
+from torchtdhl.training.monitor.progress import Progress
 
 log = logging.getLogger("torchtdhl")
 Sources = PathLike | Run | Iterable[PathLike | Run]

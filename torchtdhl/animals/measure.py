@@ -15,12 +15,12 @@ from torchtdhl.animals.gather import (
     nothing_was_read,
 )
 from torchtdhl.errors import InputError, warn_once
-from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import is_unused
 from torchtdhl.storage.folders import PathLike, as_folder, new_file
 from torchtdhl.storage.tables import write_table
+from torchtdhl.training.monitor.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

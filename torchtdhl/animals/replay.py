@@ -20,14 +20,14 @@ from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
-from torchtdhl.monitor.progress import Progress
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.jobs import compute_threads
-from torchtdhl.scheduling.placement import why_not_fused
-from torchtdhl.scheduling.sizes import check_memory
 from torchtdhl.settings.schema import CRITIC, Settings
 from torchtdhl.storage.folders import PathLike, new_file
 from torchtdhl.storage.tables import write_table
+from torchtdhl.training.monitor.progress import Progress
+from torchtdhl.training.scheduling.jobs import compute_threads
+from torchtdhl.training.scheduling.placement import why_not_fused
+from torchtdhl.training.scheduling.sizes import check_memory
 from torchtdhl.usercode.check import check_parts
 from torchtdhl.usercode.edits.sample import has_edits
 from torchtdhl.usercode.identity import split_parts

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from torchtdhl.errors import InputError, StorageError
-from torchtdhl.scheduling.interrupts import exiting_after_a_stop
+from torchtdhl.training.scheduling.interrupts import exiting_after_a_stop
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _NEW_OBJECTS_PER_COLLECTION = 100_000

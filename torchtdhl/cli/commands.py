@@ -101,7 +101,7 @@ class Plot:
     out: Annotated[str | None, flag("where to write (default: the first's figures/)", "DIR")] = None
 
     def run(self) -> int:
-        from torchtdhl.experiments.redraw import redraw
+        from torchtdhl.training.redraw import redraw
 
         paths = redraw(self.folders, self.out)
         print(f"Wrote {len(paths)} files in {paths[0].parent}" if paths else "Nothing to draw.")

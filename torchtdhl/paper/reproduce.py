@@ -8,7 +8,6 @@ from typing import Any
 
 from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.sweep import train_conditions
 from torchtdhl.options.catalogue import as_options, settings_from
 from torchtdhl.options.grid import Condition
 from torchtdhl.options.resolve import resolve
@@ -17,17 +16,18 @@ from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
 from torchtdhl.paper.stored_runs import CONDITIONS, find_stored_runs
 from torchtdhl.paper.tables import write_results
-from torchtdhl.scheduling.chunks import worker_count
-from torchtdhl.scheduling.cluster import cluster_pool
-from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
-from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import suggestion
 from torchtdhl.storage.config import CONFIG, read_config
 from torchtdhl.storage.disk import check_unused, lock_folder
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import load, read_summary
+from torchtdhl.training.scheduling.chunks import worker_count
+from torchtdhl.training.scheduling.cluster import cluster_pool
+from torchtdhl.training.scheduling.interrupts import quoted
+from torchtdhl.training.scheduling.placement import choose_engine, offers_gpu, why_not_fused
+from torchtdhl.training.scheduling.sizes import check_disk
+from torchtdhl.training.sweep import train_conditions
 from torchtdhl.usercode.edits.record import check_same_code, code_record
 from torchtdhl.usercode.edits.sample import sample_modules
 

@@ -12,11 +12,11 @@ from torchtdhl.animals.fitting.animals import Animals
 from torchtdhl.animals.fitting.free import Condition, is_module_number
 from torchtdhl.animals.fitting.simulator import Request, job_for
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.messages import speaker
-from torchtdhl.experiments.train import settings_for_resume
-from torchtdhl.scheduling.jobs import Hooks, compute_threads
-from torchtdhl.scheduling.placement import choose_engine
 from torchtdhl.settings.schema import EXECUTION, Settings
+from torchtdhl.training.messages import speaker
+from torchtdhl.training.scheduling.jobs import Hooks, compute_threads
+from torchtdhl.training.scheduling.placement import choose_engine
+from torchtdhl.training.train import settings_for_resume
 from torchtdhl.usercode.edits.record import CodeRecord, check_same_code, code_record
 from torchtdhl.usercode.edits.sample import sample_modules
 from torchtdhl.usercode.identity import check_same_model, check_same_parts

@@ -13,10 +13,10 @@ from torchtdhl.animals.fitting.animals import mean_of_known, sd_of_known, sessio
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
-from torchtdhl.scheduling.chunks import chunk_size, steps_together
-from torchtdhl.scheduling.jobs import Hooks, engine_trials, on_device
-from torchtdhl.scheduling.sizes import agent_bytes
 from torchtdhl.settings.schema import Settings
+from torchtdhl.training.scheduling.chunks import chunk_size, steps_together
+from torchtdhl.training.scheduling.jobs import Hooks, engine_trials, on_device
+from torchtdhl.training.scheduling.sizes import agent_bytes
 from torchtdhl.world.protocol import Schedule
 
 _MOST_BYTES_BUILT_AT_ONCE = 1e8

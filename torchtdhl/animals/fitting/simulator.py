@@ -20,11 +20,11 @@ from torchtdhl.animals.fitting.animals import Animals
 from torchtdhl.animals.fitting.free import Condition, Values, without_learning
 from torchtdhl.animals.fitting.job import PathsJob, SimulationJob, Summary
 from torchtdhl.errors import InputError, Interrupted
-from torchtdhl.monitor.progress import Progress
-from torchtdhl.scheduling.jobs import Hooks
-from torchtdhl.scheduling.pools import Pool, Work, local_pool
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.storage.disk import writing
+from torchtdhl.training.monitor.progress import Progress
+from torchtdhl.training.scheduling.jobs import Hooks
+from torchtdhl.training.scheduling.pools import Pool, Work, local_pool
 
 _AGENTS_DRAWN = 8
 

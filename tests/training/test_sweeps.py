@@ -13,7 +13,7 @@ import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.options.grid import expand
-from torchtdhl.scheduling.jobs import Job
+from torchtdhl.training.scheduling.jobs import Job
 
 COMMON = {"task": "6pa", **SMALL, "probes": [2]}
 

@@ -4,16 +4,16 @@ import math
 
 import torch
 
-from torchtdhl.scheduling.gpus import usable_gpus
-from torchtdhl.scheduling.resources import usable_cores, usable_memory
-from torchtdhl.scheduling.sizes import (
+from torchtdhl.settings.schema import Settings
+from torchtdhl.training.scheduling.gpus import usable_gpus
+from torchtdhl.training.scheduling.resources import usable_cores, usable_memory
+from torchtdhl.training.scheduling.sizes import (
     PROCESS_BYTES,
     agent_bytes,
     bytes_to_run_one,
     is_sparse,
     shared_bytes,
 )
-from torchtdhl.settings.schema import Settings
 
 _CPU_BATCH_BYTES = 1e9
 _MOST_AGENTS_ON_CPU, _MOST_AGENTS_ON_GPU = 64, 1024

@@ -8,10 +8,10 @@ from helpers import train
 
 from torchtdhl.engines.fused.compile import entry_point
 from torchtdhl.engines.notices import telling_of_compiling
-from torchtdhl.monitor import progress
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import placement, timing
-from torchtdhl.scheduling.timing import Speed
+from torchtdhl.training.monitor import progress
+from torchtdhl.training.scheduling import placement, timing
+from torchtdhl.training.scheduling.timing import Speed
 
 RESERVOIR = {"task": "6pa-transient", "model": "reservoir", "device": "cpu", "workers": 2}
 
@@ -80,7 +80,7 @@ def test_a_new_process_knows_every_kernel():
     """A kernel names its modules when it is imported, and tests import them all."""
     script = (
         "from torchtdhl.options.resolve import resolve\n"
-        "from torchtdhl.scheduling.placement import why_not_fused\n"
+        "from torchtdhl.training.scheduling.placement import why_not_fused\n"
         "for model in ('classic', 'reservoir', 'one_shot'):\n"
         "    assert why_not_fused(resolve({'task': '6pa', 'model': model}), {}) is None"
     )

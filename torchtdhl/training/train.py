@@ -7,16 +7,9 @@ from typing import Any
 
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.messages import closing_lines, opening_line, speaker
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_execution
 from torchtdhl.options.resolve import PROVENANCE, resolve
-from torchtdhl.scheduling.active_run import RunRequest
-from torchtdhl.scheduling.cluster import cluster_pool
-from torchtdhl.scheduling.dispatch import train_all
-from torchtdhl.scheduling.interrupts import resume_call, resume_command
-from torchtdhl.scheduling.placement import choose_engine, offers_gpu, why_not_fused
-from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import with_changes
@@ -24,6 +17,13 @@ from torchtdhl.settings.values import EngineName
 from torchtdhl.storage.config import read_config
 from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import Run, load
+from torchtdhl.training.messages import closing_lines, opening_line, speaker
+from torchtdhl.training.scheduling.active_run import RunRequest
+from torchtdhl.training.scheduling.cluster import cluster_pool
+from torchtdhl.training.scheduling.dispatch import train_all
+from torchtdhl.training.scheduling.interrupts import resume_call, resume_command
+from torchtdhl.training.scheduling.placement import choose_engine, offers_gpu, why_not_fused
+from torchtdhl.training.scheduling.sizes import check_disk
 from torchtdhl.usercode.check import check_parts
 from torchtdhl.usercode.edits.record import check_same_code, code_record
 from torchtdhl.usercode.edits.sample import has_edits, sample_modules

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.errors import InputError
-from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
-from torchtdhl.scheduling.jobs import Hooks
-from torchtdhl.scheduling.pools import Outcome, Pool, Work
+from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
+from torchtdhl.training.scheduling.jobs import Hooks
+from torchtdhl.training.scheduling.pools import Outcome, Pool, Work
 from torchtdhl.usercode.edits.record import package_digest
 
 # In a worker's process: how many of its jobs are on each GPU.

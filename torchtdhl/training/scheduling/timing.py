@@ -19,13 +19,13 @@ from torchtdhl.circuit.recurrent_weights import list_width
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
-from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, threads_per_job
-from torchtdhl.scheduling.gpus import usable_gpus
-from torchtdhl.scheduling.jobs import Hooks, Job, compute_threads
-from torchtdhl.scheduling.resources import usable_cores
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.disk import write_atomically
+from torchtdhl.training.scheduling.chunks import chunk_size, jobs_at_once, threads_per_job
+from torchtdhl.training.scheduling.gpus import usable_gpus
+from torchtdhl.training.scheduling.jobs import Hooks, Job, compute_threads
+from torchtdhl.training.scheduling.resources import usable_cores
 from torchtdhl.usercode.edits.record import code_record
 from torchtdhl.usercode.edits.sample import sample_modules
 from torchtdhl.usercode.identity import part_names

@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.sweep import Sweep, resume_sweep
-from torchtdhl.experiments.train import resume_run
 from torchtdhl.models.model import Model
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.storage.folders import PathLike, as_folder, is_fit
 from torchtdhl.storage.run import Run
 from torchtdhl.storage.sweep import is_sweep
+from torchtdhl.training.sweep import Sweep, resume_sweep
+from torchtdhl.training.train import resume_run
 from torchtdhl.usercode.identity import split_parts
 
 if TYPE_CHECKING:

@@ -47,7 +47,7 @@ assert cli("plot", "run") == 0
 
 
 def test_a_log_gets_lines_of_progress(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("torchtdhl.monitor.progress._FIRST_LINE_S", 0)
+    monkeypatch.setattr("torchtdhl.training.monitor.progress._FIRST_LINE_S", 0)
     train(tmp_path / "quiet")
     assert not capsys.readouterr().err
     train(tmp_path / "told", quiet=False)

@@ -11,8 +11,8 @@ from torchtdhl.engines.batched.simulation import BLOCK_STEPS
 from torchtdhl.engines.records import STEP_COLUMNS, TICK_COLUMNS, TrialRow
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
-from torchtdhl.scheduling.resources import usable_memory
 from torchtdhl.settings.schema import Settings
+from torchtdhl.training.scheduling.resources import usable_memory
 
 # Python with PyTorch, Numba and Matplotlib, before any agent.
 PROCESS_BYTES = 600_000_000

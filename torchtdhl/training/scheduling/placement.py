@@ -6,15 +6,15 @@ from torchtdhl._base.text import counted, duration
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.errors import InputError, first_line, warn_once
 from torchtdhl.models.model import Parts
-from torchtdhl.monitor.board import event_log
-from torchtdhl.scheduling.gpus import check_gpu, usable_gpus
-from torchtdhl.scheduling.sizes import (
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.values import EngineName
+from torchtdhl.training.monitor.board import event_log
+from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
+from torchtdhl.training.scheduling.sizes import (
     check_memory,
     is_sparse,
 )
-from torchtdhl.scheduling.timing import Say, expected_seconds, usual_steps
-from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.values import EngineName
+from torchtdhl.training.scheduling.timing import Say, expected_seconds, usual_steps
 from torchtdhl.usercode.check import check_parts
 from torchtdhl.usercode.edits.link import first_change, has_hooks
 from torchtdhl.usercode.edits.record import warn_of_unloaded_edits

@@ -12,23 +12,23 @@ import pandas as pd
 from torchtdhl._base.text import counted, for_file_name
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.train import checked_against_stored_code, settings_for_resume
 from torchtdhl.models.model import Model, Parts
 from torchtdhl.options.grid import Condition, expand
 from torchtdhl.options.resolve import merged, read_options
-from torchtdhl.scheduling.active_run import RunRequest
-from torchtdhl.scheduling.cluster import cluster_pool
-from torchtdhl.scheduling.dispatch import train_all
-from torchtdhl.scheduling.interrupts import quoted, resume_call, resume_command
-from torchtdhl.scheduling.placement import choose_engine, describe
-from torchtdhl.scheduling.pools import Pool
-from torchtdhl.scheduling.sizes import check_disk
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use
 from torchtdhl.storage.folders import PathLike, claim, new_folder
 from torchtdhl.storage.run import FIGURES, Run, load
 from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv
+from torchtdhl.training.scheduling.active_run import RunRequest
+from torchtdhl.training.scheduling.cluster import cluster_pool
+from torchtdhl.training.scheduling.dispatch import train_all
+from torchtdhl.training.scheduling.interrupts import quoted, resume_call, resume_command
+from torchtdhl.training.scheduling.placement import choose_engine, describe
+from torchtdhl.training.scheduling.pools import Pool
+from torchtdhl.training.scheduling.sizes import check_disk
+from torchtdhl.training.train import checked_against_stored_code, settings_for_resume
 from torchtdhl.usercode.identity import check_same_model, check_same_parts, part_names
 
 log = logging.getLogger("torchtdhl")

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchtdhl.errors import InputError
-from torchtdhl.experiments.sweep import results_table, save_sweep_figures
 from torchtdhl.plots.gallery import save_figures
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.run import FIGURES, load
 from torchtdhl.storage.sweep import is_sweep, read_conditions
+from torchtdhl.training.sweep import results_table, save_sweep_figures
 
 
 def redraw(paths: Sequence[PathLike], out: PathLike | None) -> list[Path]:

@@ -7,8 +7,8 @@ import torch
 from helpers import cli
 
 from torchtdhl.engines.batched import trust
-from torchtdhl.experiments import doctor
-from torchtdhl.scheduling import gpus, timing
+from torchtdhl.training import doctor
+from torchtdhl.training.scheduling import gpus, timing
 
 
 @pytest.fixture(autouse=True)

@@ -21,14 +21,19 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import first_line
 from torchtdhl.models.build import build_agent
-from torchtdhl.monitor.board import event_log
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling.gpus import gpu_count, has_nvidia_card, missing_kernels, why_no_gpu
-from torchtdhl.scheduling.placement import choose_engine, describe, why_not_fused
-from torchtdhl.scheduling.resources import usable_cores, usable_memory
-from torchtdhl.scheduling.timing import measure_speed, speeds_file
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import with_changes
+from torchtdhl.training.monitor.board import event_log
+from torchtdhl.training.scheduling.gpus import (
+    gpu_count,
+    has_nvidia_card,
+    missing_kernels,
+    why_no_gpu,
+)
+from torchtdhl.training.scheduling.placement import choose_engine, describe, why_not_fused
+from torchtdhl.training.scheduling.resources import usable_cores, usable_memory
+from torchtdhl.training.scheduling.timing import measure_speed, speeds_file
 from torchtdhl.usercode.edits.link import edited_classes
 from torchtdhl.world.protocol import Schedule
 

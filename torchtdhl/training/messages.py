@@ -8,12 +8,12 @@ from typing import Any
 from torchtdhl._base.text import counted
 from torchtdhl.analysis.chance import chance_visit_ratio
 from torchtdhl.analysis.learning import choice_curve, stage_results, usual_measure
-from torchtdhl.scheduling.chunks import chunk_size, worker_count
-from torchtdhl.scheduling.gpus import usable_gpus
-from torchtdhl.scheduling.interrupts import quoted
-from torchtdhl.scheduling.placement import describe
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.run import Run
+from torchtdhl.training.scheduling.chunks import chunk_size, worker_count
+from torchtdhl.training.scheduling.gpus import usable_gpus
+from torchtdhl.training.scheduling.interrupts import quoted
+from torchtdhl.training.scheduling.placement import describe
 
 
 def speaker(quiet: bool) -> Callable[[str], None] | None:

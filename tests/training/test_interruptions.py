@@ -15,9 +15,9 @@ from helpers import EVERY_KEY, start_cli, train, trials_bytes
 import torchtdhl
 from torchtdhl import analysis, plots
 from torchtdhl.models.stages import enter_stage
-from torchtdhl.monitor.events import read_events
-from torchtdhl.scheduling import active_run, interrupts, jobs
 from torchtdhl.storage.agent_files import AgentFiles
+from torchtdhl.training.monitor.events import read_events
+from torchtdhl.training.scheduling import active_run, interrupts, jobs
 
 TRIAL = ["agent", "stage", "session", "trial"]
 

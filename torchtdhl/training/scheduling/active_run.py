@@ -18,9 +18,6 @@ from torchtdhl.analysis.learning import stage_results
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
-from torchtdhl.monitor.board import Board
-from torchtdhl.scheduling.chunks import chunk_size, jobs_at_once, steps_together
-from torchtdhl.scheduling.jobs import Job
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import CONFIG, upgrade_config, write_config
@@ -33,6 +30,9 @@ from torchtdhl.storage.disk import (
 )
 from torchtdhl.storage.run import SUMMARY, TRIALS, Run
 from torchtdhl.storage.tables import trials_table, write_csv
+from torchtdhl.training.monitor.board import Board
+from torchtdhl.training.scheduling.chunks import chunk_size, jobs_at_once, steps_together
+from torchtdhl.training.scheduling.jobs import Job
 from torchtdhl.usercode.edits.record import CODE, CodeRecord, code_record
 from torchtdhl.usercode.edits.sample import sample_modules
 from torchtdhl.usercode.identity import identity

@@ -6,10 +6,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
 
-from torchtdhl.scheduling.chunks import threads_per_job, worker_count
-from torchtdhl.scheduling.gpus import usable_gpus
-from torchtdhl.scheduling.jobs import Hooks, compute_threads
 from torchtdhl.settings.schema import Settings
+from torchtdhl.training.scheduling.chunks import threads_per_job, worker_count
+from torchtdhl.training.scheduling.gpus import usable_gpus
+from torchtdhl.training.scheduling.jobs import Hooks, compute_threads
 
 Outcome = Future[Any]
 

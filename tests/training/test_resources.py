@@ -4,9 +4,9 @@ import pytest
 
 from torchtdhl import InputError
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import resources
-from torchtdhl.scheduling.chunks import worker_count
-from torchtdhl.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling import resources
+from torchtdhl.training.scheduling.chunks import worker_count
+from torchtdhl.training.scheduling.placement import choose_engine
 
 GB = 2**30
 

@@ -14,14 +14,14 @@ import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.records import AgentRecord
-from torchtdhl.experiments.train import settings_for_resume
 from torchtdhl.options.resolve import resolve
-from torchtdhl.scheduling import chunks, cluster, timing
-from torchtdhl.scheduling.chunks import chunk_size
-from torchtdhl.scheduling.gpus import missing_kernels
-from torchtdhl.scheduling.jobs import Hooks, Job
-from torchtdhl.scheduling.placement import choose_engine
-from torchtdhl.scheduling.pools import local_pool
+from torchtdhl.training.scheduling import chunks, cluster, timing
+from torchtdhl.training.scheduling.chunks import chunk_size
+from torchtdhl.training.scheduling.gpus import missing_kernels
+from torchtdhl.training.scheduling.jobs import Hooks, Job
+from torchtdhl.training.scheduling.placement import choose_engine
+from torchtdhl.training.scheduling.pools import local_pool
+from torchtdhl.training.train import settings_for_resume
 from torchtdhl.world.world import World
 
 

@@ -14,12 +14,12 @@ from pathlib import Path
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import Interrupted, StorageError
-from torchtdhl.monitor.progress import Progress
-from torchtdhl.scheduling.active_run import ActiveRun, RunRequest
-from torchtdhl.scheduling.chunks import steps_together
-from torchtdhl.scheduling.interrupts import stop_requests
-from torchtdhl.scheduling.jobs import Hooks, Job
-from torchtdhl.scheduling.pools import Outcome, Pool, local_pool, pool_key
+from torchtdhl.training.monitor.progress import Progress
+from torchtdhl.training.scheduling.active_run import ActiveRun, RunRequest
+from torchtdhl.training.scheduling.chunks import steps_together
+from torchtdhl.training.scheduling.interrupts import stop_requests
+from torchtdhl.training.scheduling.jobs import Hooks, Job
+from torchtdhl.training.scheduling.pools import Outcome, Pool, local_pool, pool_key
 
 log = logging.getLogger("torchtdhl")
 # After a stop, how long jobs get to hand in their last trials. One may be stuck compiling.

@@ -19,7 +19,7 @@ from torchtdhl.storage.disk import unless_in_use
 from torchtdhl.storage.run import FIGURES, Run
 
 if TYPE_CHECKING:
-    from torchtdhl.monitor.events import EventLog
+    from torchtdhl.training.monitor.events import EventLog
 
 _TRAINING_TAGS = {
     "latency_s": "latency/mean_s",
@@ -39,7 +39,7 @@ _NORM_TAGS = {"actor_weight_norm": "weight_norm/actor", "critic_weight_norm": "w
 def event_log() -> type["EventLog"]:
     """TensorBoard is imported only by the runs that write to it."""
     try:
-        from torchtdhl.monitor.events import EventLog
+        from torchtdhl.training.monitor.events import EventLog
     except Exception as error:
         raise InputError(
             f"TensorBoard cannot be imported ({type(error).__name__}: {error}). Reinstall it with "

@@ -1,1 +1,0 @@
-"""What a user asks for: train, resume, sweep and redraw."""

@@ -1,0 +1,1 @@
+"""Train, sweep, resume and doctor: where work runs, and how it is watched."""
