@@ -166,3 +166,41 @@ def keep_agents(root: nn.Module, slots: Tensor) -> None:
 def zero_rows(buffers: Iterable[Tensor], slots: Tensor) -> None:
     for state in buffers:
         state.index_fill_(0, slots.to(state.device), 0)
+
+
+def registered_tensors(root: nn.Module) -> dict[str, Tensor]:
+    buffers = root.named_buffers(remove_duplicate=False)
+    return {**dict(buffers), **dict(root.named_parameters(remove_duplicate=False))}
+
+
+def all_tensors(root: nn.Module) -> dict[str, Tensor]:
+    """Also those that are plain attributes."""
+    return registered_tensors(root) | {
+        f"{path}.{name}".lstrip("."): value
+        for path, part in root.named_modules()
+        for name, value in vars(part).items()
+        if isinstance(value, Tensor)
+    }
+
+
+def how_to_mend(root: nn.Module, name: str, role: Role) -> str:
+    """The line that would give each agent its own copy of a tensor."""
+    path, _, leaf = name.rpartition(".")
+    owner = root.get_submodule(path)
+    has_rows = role == "fixed" or leaf in buffers_by_role(owner, *ROLES)
+    sizes = list(getattr(getattr(owner, leaf), "shape", ()))[1 if has_rows else 0 :]
+    values = f"torch.zeros({', '.join(['len(context.population)', *map(str, sizes)])})"
+    return (
+        f"Make {type(owner).__name__} a torchtdhl.PopulationModule, and in build(self, context) "
+        f'write: self.register_per_agent("{leaf}", {leaf if role == "fixed" else values}, "{role}")'
+    )
+
+
+def sized_by_agents(module: nn.Module, for_fewer_agents: nn.Module) -> list[str]:
+    """The tensors that are not declared per agent, though their size follows the agents' number."""
+    per_agent, others = buffers_by_role(module, *ROLES), all_tensors(for_fewer_agents)
+    return [
+        name
+        for name, values in all_tensors(module).items()
+        if name not in per_agent and name in others and values.shape != others[name].shape
+    ]

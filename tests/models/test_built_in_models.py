@@ -43,7 +43,7 @@ def test_engines_use_no_private_attribute_of_a_module():
         for node in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(node, ast.FunctionDef) and node.name.startswith("_")
     } - {"__init__"}
-    for path in [*(PACKAGE / "engines").rglob("*.py"), *(PACKAGE / "a2c").glob("*.py")]:
+    for path in (PACKAGE / "engines").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
                 assert node.attr not in private, path

@@ -149,7 +149,7 @@ def test_the_link_is_renewed_only_once_the_kernel_follows_a_small_edit(clone):
     shutil.copytree(ROOT / "docs", clone.folder / "docs")
     shutil.copytree(ROOT / "benchmarks", clone.folder / "benchmarks")
     shutil.copy(ROOT / "pyproject.toml", clone.folder)
-    link = clone.folder / "torchtdhl" / "edits" / "linked_sources.toml"
+    link = clone.folder / "torchtdhl" / "usercode" / "edits" / "linked_sources.toml"
     before, command = link.read_bytes(), ("tests/link_kernels.py", "-k", "step_for_step and stages")
     clone.edit("circuit/td_error.py", "return error", "return error + 1e-4")
     assert "The engines disagree" in clone.python(*command).stdout

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchtdhl.analysis.maps import session_goals, whole_path
 from torchtdhl.analysis.path_measures import MEASURES, entries, measure_path
-from torchtdhl.animals.tracks.track import Track
+from torchtdhl.analysis.track import Track
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage

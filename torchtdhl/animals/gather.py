@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtdhl.analysis.paths import TrialPath, agent_paths, animal_path
+from torchtdhl.analysis.track import Track, trial_name
 from torchtdhl.animals.reading_messages import (
     about_files,
     about_lost_samples,
@@ -17,7 +18,7 @@ from torchtdhl.animals.reading_messages import (
 from torchtdhl.animals.tracks.files import find_sources, is_run, read_samples
 from torchtdhl.animals.tracks.reading import FileReport, Reading, checked_reading
 from torchtdhl.animals.tracks.sheet import Sheet
-from torchtdhl.animals.tracks.track import OutsideArena, Track, as_track, trial_name
+from torchtdhl.animals.tracks.track import OutsideArena, as_track
 from torchtdhl.errors import InputError, StorageError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.folders import PathLike, as_folder

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.track import Track
 from torchtdhl.animals.tracks.reading import WHY_UNUSED, FileReport, Reading
 from torchtdhl.animals.tracks.sheet import Sheet
-from torchtdhl.animals.tracks.track import Track
 from torchtdhl.errors import InputError
 
 MOSTLY_LOST = 0.5

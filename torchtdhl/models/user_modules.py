@@ -12,8 +12,15 @@ from torchtdhl._base.randomness import stream_key
 from torchtdhl._base.torch_state import GlobalDraws, host_dtype
 from torchtdhl.circuit.component import Component
 from torchtdhl.errors import warn_once
-from torchtdhl.population import ROLES, BuildContext, Population, buffers_by_role, build_parts_of
-from torchtdhl.usercode.buffers import how_to_mend, sized_by_agents
+from torchtdhl.population import (
+    ROLES,
+    BuildContext,
+    Population,
+    buffers_by_role,
+    build_parts_of,
+    how_to_mend,
+    sized_by_agents,
+)
 
 Module = TypeVar("Module", bound=nn.Module)
 

@@ -6,17 +6,10 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
-from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.population import ROLES, all_tensors, buffers_by_role, how_to_mend, sized_by_agents
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.attributes import plain_attributes
-from torchtdhl.usercode.buffers import (
-    Constants,
-    all_tensors,
-    how_to_mend,
-    sharing_memory,
-    sized_by_agents,
-    why_not_constant,
-)
+from torchtdhl.usercode.buffers import Constants, sharing_memory, why_not_constant
 from torchtdhl.usercode.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
 
 

@@ -11,7 +11,7 @@ from matplotlib.patches import Circle
 
 from torchtdhl._base.text import for_figure
 from torchtdhl.analysis.paths import TrialPath
-from torchtdhl.animals.tracks.track import Track
+from torchtdhl.analysis.track import Track
 from torchtdhl.plots.arena import arena_grid, draw_arena, draw_path, label_corner
 from torchtdhl.plots.style import colour
 

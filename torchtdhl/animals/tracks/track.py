@@ -1,11 +1,9 @@
-"""A path through the arena, and how a file's numbers become one."""
-
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+"""How a file's numbers become a track through the arena."""
 
 import numpy as np
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.track import Repairs, Track
 from torchtdhl.animals.tracks.lost import find_jumps, find_placeholders, missing_rows
 from torchtdhl.animals.tracks.reading import NO_LIMIT, FileReport, Reading, Samples
 from torchtdhl.animals.tracks.units import METRES
@@ -19,46 +17,12 @@ _LONGEST_S = 100_000
 _MOST_REPEATED_TIMES = 0.05
 
 
-class Repairs(NamedTuple):
-    """What was done about a tracker's errors."""
-
-    # For each step of the path, whether it is part of a straight line across lost samples.
-    is_bridged: np.ndarray
-    # The places that the tracker jumped to, which count as lost.
-    jumped_to: np.ndarray
-    placeholders: int
-    # Jumps with a sound track on both sides, which stay in the path.
-    jumps_kept: int
-
-
-@dataclass(frozen=True)
-class Track:
-    """Seconds on the file's own clock, and metres from the arena's centre."""
-
-    source: str
-    time: np.ndarray
-    position: np.ndarray
-    lost_share: float = 0.0
-    labels: dict[str, Any] = field(default_factory=dict)
-    # Its place among the trials of its file, from 1, if the file has several.
-    number_in_file: int | None = None
-    repairs: Repairs | None = None
-
-    @property
-    def name(self) -> str:
-        return trial_name(self.source, self.number_in_file)
-
-
 class OutsideArena(InputError):
     """It carries the track, as a picture of that shows best what is wrong."""
 
     def __init__(self, message: str, track: Track) -> None:
         super().__init__(message)
         self.track = track
-
-
-def trial_name(source: str, number_in_file: int | None) -> str:
-    return source if number_in_file is None else f"{source}, trial {number_in_file}"
 
 
 def as_track(

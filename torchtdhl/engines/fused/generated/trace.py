@@ -28,8 +28,7 @@ from torchtdhl.engines.fused.generated.graph import (
     apply,
     as_node,
 )
-from torchtdhl.population import ROLES, buffers_by_role
-from torchtdhl.usercode.buffers import registered_tensors
+from torchtdhl.population import ROLES, buffers_by_role, registered_tensors
 from torchtdhl.usercode.edits.side_effects import SideEffects
 
 AGENT = "agent"
