@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.records import (
     POSITION,
@@ -98,10 +98,8 @@ def record_probe(
     outputs: dict[str, list[np.ndarray]] = defaultdict(list)
     for path, part in module.named_modules():
         part.register_forward_hook(partial(_keep_output, outputs, path))
-    record = AgentRecord(agent)
-    finished = list(
-        TorchEngine(settings, module, [Learner(record, [trial])], numpy_noise(seed)).run()
-    )
+    learners, on_modules = [Learner(AgentRecord(agent), [trial])], replace(settings, engine="torch")
+    finished = list(make_engine(on_modules, learners, agent=module, noise=numpy_noise(seed)).run())
     if not finished:
         raise InputError(f"Agent {agent} has diverged: its activity overflows.")
     steps = with_lacking_measures_empty(finished[0].steps, settings)

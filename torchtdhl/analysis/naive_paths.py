@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.make import engine_name, make_engine
 from torchtdhl.engines.records import POSITION, AgentRecord
-from torchtdhl.models.build import build_agent
-from torchtdhl.settings.anatomy import Anatomy
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import NO_CUE, Silence, Stage
 from torchtdhl.world.protocol import Trial
@@ -29,20 +27,29 @@ def naive_paths(settings: Settings, stage: Stage) -> np.ndarray:
         Trial(stage, 0, number, NO_CUE, start, (), True, in_stage, ends_session=False)
         for number, start in enumerate(starts * max(1, count // len(starts)))
     ]
-    if settings.anatomy.learns_by_gradient:
-        from torchtdhl.engines.a2c.engine import A2CEngine
-
-        finished = A2CEngine(settings, Learner(AgentRecord(0), trials)).run()
-    else:
+    if engine_name(settings) == "torch":
+        # This engine steps its agents together, so each path has an agent of its own.
         learners = [Learner(AgentRecord(trial.number), [trial]) for trial in trials]
-        finished = TorchEngine(settings, build_agent(settings, range(len(trials))), learners).run()
-    return np.array([trial.steps[:, POSITION] for trial in finished])
+    else:
+        learners = [Learner(AgentRecord(0), trials)]
+    return np.array([trial.steps[:, POSITION] for trial in make_engine(settings, learners).run()])
 
 
 def _with_few_inputs(settings: Settings, stage: Stage) -> Settings:
     """A naive actor's weights are 0, so its inputs make no difference."""
-    settings = replace(
+    anatomy = replace(
+        settings.anatomy,
+        hidden_layer="none",
+        has_critic=False,
+        has_goal_memory=False,
+        is_plastic=False,
+    )
+    return replace(
         settings,
+        model="control",
+        anatomy=anatomy,
+        has_user_model=False,
+        engine="torch",
         stages=(stage,),
         place_cells_per_side=2,
         rate_maps=None,
@@ -54,7 +61,3 @@ def _with_few_inputs(settings: Settings, stage: Stage) -> Settings:
         probe_plasticity=False,
         eligibility_time=None,
     )
-    if settings.anatomy.learns_by_gradient:
-        return settings
-    control = Anatomy(hidden_layer="none", has_critic=False, is_plastic=False)
-    return replace(settings, model="control", anatomy=control, has_user_model=False)

@@ -13,12 +13,11 @@ from torchtdhl.analysis.path_measures import stops_short
 from torchtdhl.analysis.paths import LABELS, TrialPath
 from torchtdhl.animals.gather import Sources, gather
 from torchtdhl.animals.tracks.reading import READING
-from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.errors import InputError
-from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import CRITIC, Settings
@@ -115,7 +114,7 @@ def _replay_animal(
 
     paths = sorted(paths, key=place)
     learner = Learner(AgentRecord(agent), [_led_trial(path, n) for n, path in enumerate(paths, 1)])
-    engine = FusedEngine(settings, build_agent(settings, [agent], parts), [learner])
+    engine = make_engine(replace(settings, engine="fused"), [learner], parts)
     for finished, path in zip(engine.run(), paths, strict=False):
         assert path.track is not None
         track, steps = path.track, finished.steps

@@ -1,4 +1,4 @@
-"""The paper's deep-RL baseline. Its network and its engine are in `torchtdhl/a2c`."""
+"""The paper's deep-RL baseline. Its network and its engine are in `engines/a2c/`."""
 
 from typing import Any, NoReturn
 

@@ -1,13 +1,12 @@
 """The class that every model extends, built in or not."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings, is_none_by_default
 from torchtdhl.settings.anatomy import Anatomy
-from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
+from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import shown, suggestion
 
 if TYPE_CHECKING:
@@ -98,11 +97,11 @@ class Model:
     def check(self, settings: Settings) -> None:
         """Override this to raise `InputError` for values that do not go together.
 
-        It is called before any work starts. The run's values of the model's own settings are in
-        `self`.
+        It is called before any work starts: for the run, and for each stage that changes a setting
+        or the arena. The values of the model's own settings are in `self`.
 
         Args:
-            settings: The run's settings.
+            settings: The settings of the run, or those in the stage.
         """
 
     # The rest is for the built-in models, and is no part of the public interface.
@@ -111,9 +110,8 @@ class Model:
         has_learning_rate = not is_none_by_default(type(self), "learning_rate")
         return Anatomy(has_critic=self.has_critic, has_learning_rate=has_learning_rate)
 
-    def anatomy_in_run(self, options: Mapping[str, Any]) -> Anatomy:
-        has_size = any(options.get(name) is not None for name in LAYER_SIZES)
-        if is_none_by_default(type(self), "hidden_units") and not has_size:
+    def anatomy_in_run(self, has_layer_size: bool) -> Anatomy:
+        if is_none_by_default(type(self), "hidden_units") and not has_layer_size:
             return replace(self.anatomy(), hidden_layer="none")
         return self.anatomy()
 

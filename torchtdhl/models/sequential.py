@@ -44,7 +44,7 @@ class Sequential(Model):
         if self.trace_time_constant <= settings.dt:
             raise InputError(
                 f"trace_time_constant = {self.trace_time_constant:g}: "
-                f"should be longer than one step, dt = {settings.dt:g} s."
+                f"should be longer than dt, {settings.dt:g} s."
             )
 
     def build(self, context: "BuildContext", **modules: "nn.Module") -> "Agent":

@@ -13,7 +13,7 @@ from torchtdhl.models.declarations import (
 )
 from torchtdhl.models.model import Model
 from torchtdhl.settings.description import Description, Scope
-from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
 from torchtdhl.settings.validation import as_plain_data, shown, suggestion, validated
 from torchtdhl.settings.values import squashed
 
@@ -84,7 +84,8 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
         if key in options or has_user_model:
             value = options.get(key, description.default)
             model_settings[key] = checked_value(key, description, value)
-    anatomy = with_values(model, model_settings).anatomy_in_run(options)
+    has_layer_size = any(options.get(key) is not None for key in LAYER_SIZES)
+    anatomy = with_values(model, model_settings).anatomy_in_run(has_layer_size)
     shared = {key: value for key, value in options.items() if key in SETTINGS}
     if not anatomy.has_learning_rate:
         shared.setdefault("learning_rate", 0.0)

@@ -8,7 +8,7 @@ from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import unmet_need
 from torchtdhl.settings.geometry import check_places, check_shape
-from torchtdhl.settings.schema import HIDDEN_LAYER, Settings
+from torchtdhl.settings.schema import BATCHED, HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.world.draws import all_differ, fixed_places, free_lists, spot, without_clashes
 
@@ -42,7 +42,8 @@ def check_settings(settings: Settings, model: Model) -> None:
         in_stage = settings.in_stage(stage)
         try:
             _check_stage(in_stage, stage)
-            with_values(model, vars(in_stage)).check(in_stage)
+            if vars(in_stage) != vars(settings):
+                with_values(model, vars(in_stage)).check(in_stage)
         except InputError as error:
             raise InputError(f"Stage {stage.name!r}: {error}") from None
 
@@ -101,13 +102,9 @@ def _check_limits(*limits: tuple[str, int, int]) -> None:
 def check_execution(settings: Settings) -> None:
     if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", settings.device):
         raise InputError(f"device = {settings.device!r}: should be auto, cpu, cuda or cuda:N.")
-    if settings.device.startswith("cuda"):
-        if settings.engine == "fused":
-            raise InputError(f"engine = 'fused' runs on the CPU, not on device {settings.device}.")
-        if settings.anatomy.learns_by_gradient:
-            raise InputError(
-                f"model = {settings.model!r} runs on the CPU, not on device {settings.device}."
-            )
+    if settings.device.startswith("cuda") and not BATCHED.holds(settings):
+        cause = "engine = 'fused'" if settings.engine == "fused" else f"model = {settings.model!r}"
+        raise InputError(f"{cause} runs on the CPU, not on device {settings.device}.")
 
 
 def _check_stage(settings: Settings, stage: Stage) -> None:
@@ -127,7 +124,7 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
         raise InputError("silence.bump does not apply, as this run has no bump.")
     if stage.silence.hidden and not HIDDEN_LAYER.holds(settings):
         raise InputError(f"silence.hidden needs {HIDDEN_LAYER.needs}, not {settings.model}.")
-    if stage.freeze and settings.anatomy.learns_by_gradient:
+    if stage.freeze and not settings.anatomy.pathways:
         raise InputError(f"freeze does not apply to model {settings.model}, which has one loss.")
     for pathway in stage.freeze:
         if pathway not in settings.anatomy.pathways:

@@ -2,11 +2,19 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, model_serializer
+from pydantic import (
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    model_serializer,
+    model_validator,
+)
 from pydantic.dataclasses import dataclass
 
 from torchtdhl.settings.values import (
@@ -114,8 +122,8 @@ class Goal:
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
-class StageSettings:
-    """The settings that a stage may change. None leaves one as it is in the run."""
+class SharedStageSettings:
+    """The settings that a stage may change in any model. None leaves one as it is in the run."""
 
     learning_rate: NonNegative | None = None
     td_time_constant: Positive | None = None
@@ -124,8 +132,27 @@ class StageSettings:
     goal_radius: Positive | None = None
     max_time: Positive | None = None
     probe_time: Positive | None = None
-    # Values of the model's own settings. In a file they stand beside the others.
+
+
+_SHARED, _NUMBERS = TypeAdapter(SharedStageSettings), TypeAdapter(dict[str, Number])
+
+
+@dataclass(frozen=True, config=STRICT_KEYS)
+class StageSettings(SharedStageSettings):
+    """With the values of the model's own settings. In a file they stand beside the others."""
+
     of_model: dict[str, Number] = dataclasses.field(default_factory=dict, hash=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_file(cls, table: Any, info: ValidationInfo) -> Any:
+        """The context of the validation names the model's settings that a stage may change."""
+        if not isinstance(table, Mapping):
+            return table
+        names = info.context or ()
+        shared = _SHARED.validate_python({key: table[key] for key in table if key not in names})
+        of_model = {name: table[name] for name in names if table.get(name) is not None}
+        return vars(shared) | {"of_model": _NUMBERS.validate_python(of_model)}
 
     @property
     def given(self) -> dict[str, float]:

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.task import Arena, Goal, Obstacle, Silence, Stage, StageSettings
+from torchtdhl.settings.task import Arena, Goal, Obstacle, SharedStageSettings, Silence, Stage
 
 _ADAPTER = TypeAdapter(Settings)
 _TABLES = {
@@ -19,7 +19,7 @@ _TABLES = {
     "stages": Stage,
     "goals": Goal,
     "silence": Silence,
-    "settings": StageSettings,
+    "settings": SharedStageSettings,
 }
 # The paper's symbols are too short for a spelling match.
 _SYMBOLS = {
@@ -63,26 +63,12 @@ def stage_named(settings: Settings, name: str) -> Stage:
 
 def validated(values: Mapping[str, Any], stage_settings: Collection[str] = ()) -> Settings:
     """`values` are fields of `Settings`. A stage may also have the model's `stage_settings`."""
-    if isinstance(values.get("stages"), list | tuple):
-        stages = [_with_model_values_apart(stage, stage_settings) for stage in values["stages"]]
-        values = {**values, "stages": stages}
     try:
-        return _ADAPTER.validate_python(dict(values))
+        return _ADAPTER.validate_python(dict(values), context=stage_settings)
     except ValidationError as error:
         # A misspelt key also makes the right one go missing, and is the better clue.
         first = min(error.errors(), key=lambda problem: problem["type"] == "missing")
         raise InputError(explain(first, values.get("model_settings", ()), stage_settings)) from None
-
-
-def _with_model_values_apart(stage: Any, names: Collection[str]) -> Any:
-    if not isinstance(stage, Mapping) or not isinstance(stage.get("settings"), Mapping):
-        return stage
-    shared = {name: value for name, value in stage["settings"].items() if name not in names}
-    of_model = {name: value for name, value in stage["settings"].items() if name in names}
-    if "of_model" in shared:
-        raise InputError("Unknown setting 'of_model'. Give a model's settings beside the others.")
-    given = {name: value for name, value in of_model.items() if value is not None}
-    return {**stage, "settings": shared | {"of_model": given}}
 
 
 def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -103,7 +89,7 @@ def _keys_of(table: str | None) -> list[str]:
         return list(SETTINGS)
     if table == "walls":
         return ["from", "to"]
-    return [field.name for field in dataclasses.fields(_TABLES[table]) if field.name != "of_model"]
+    return [field.name for field in dataclasses.fields(_TABLES[table])]
 
 
 def _misplaced(
@@ -132,8 +118,6 @@ def explain(
     stage_settings: Iterable[str] = (),
 ) -> str:
     location, kind = problem["loc"], problem["type"]
-    if "of_model" in location[:-1]:
-        location = [part for part in location if part != "of_model"]
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     name = "".join(parts).lstrip(".")
     if kind == "unexpected_keyword_argument":

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib import metadata
@@ -17,10 +17,10 @@ from torchtdhl._base.version import __version__
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.batched.trust import missing_tool
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import first_line
-from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import with_changes
@@ -31,6 +31,7 @@ from torchtdhl.training.scheduling.gpus import (
     missing_kernels,
     why_no_gpu,
 )
+from torchtdhl.training.scheduling.jobs import on_device
 from torchtdhl.training.scheduling.placement import choose_engine, describe, why_not_fused
 from torchtdhl.training.scheduling.resources import usable_cores, usable_memory
 from torchtdhl.training.scheduling.timing import measure_speed, speeds_file
@@ -137,27 +138,22 @@ def _machine() -> Iterator[str]:
         )
 
 
-def _steps(engine: Any, settings: Settings, agents: list[int]) -> tuple[np.ndarray, Any]:
+def _steps(settings: Settings, agents: list[int], device: str = "cpu") -> tuple[np.ndarray, Any]:
     """The first agent's steps over a session, and the engine that took them."""
     learners = [Learner(AgentRecord(agent), Schedule(settings, agent)) for agent in agents]
-    running = engine(settings, build_agent(settings, agents), learners, numpy_noise(0))
-    return np.concatenate(
-        [trial.steps for trial in running.run() if trial.agent == agents[0]]
-    ), running
+    with on_device(device):
+        engine = make_engine(settings, learners, device=device, noise=numpy_noise(0))
+        steps = [trial.steps for trial in engine.run() if trial.agent == agents[0]]
+    return np.concatenate(steps), engine
 
 
 def _check_and_time(settings: Settings) -> str:
     small, on_gpu = resolve(_CHECKED), settings.device != "cpu"
     if settings.engine == "fused" and (reason := why_not_fused(small, {})):
         return f"not used, as {reason}"
-    expected, _ = _steps(TorchEngine, small, [1])
-    if settings.engine == "fused":
-        from torchtdhl.engines.fused.engine import FusedEngine
-
-        steps, engine = _steps(FusedEngine, small, [1])
-    else:
-        with torch.cuda.device(settings.device) if on_gpu else nullcontext():
-            steps, engine = _steps(partial(TorchEngine, device=settings.device), small, [1, 2, 3])
+    expected, _ = _steps(replace(small, engine="torch"), [1])
+    batch = [1] if settings.engine == "fused" else [1, 2, 3]
+    steps, engine = _steps(replace(small, engine=settings.engine), batch, settings.device)
     if steps.shape != expected.shape or not (error := np.abs(steps - expected).max()) < _TOLERANCE:
         raise _Fault("its steps differ from those of the modules")
     how = _fast_paths_on_gpu(engine) if on_gpu else ""

@@ -90,8 +90,7 @@ def check_same_model(
 ) -> None:
     """A stored run keeps its values, so a model that is passed again must not ask for others."""
     lead = f"{source} was trained with another {settings.model} than the one given."
-    size = settings.hidden_units if settings.anatomy.has_hidden_layer else None
-    anatomy = with_values(model, vars(settings)).anatomy_in_run({"hidden_units": size})
+    anatomy = with_values(model, vars(settings)).anatomy_in_run(settings.anatomy.has_hidden_layer)
     for name, stored in vars(settings.anatomy).items():
         if getattr(anatomy, name) != stored:
             raise InputError(f"{lead} {name} was {stored}.")

@@ -84,7 +84,7 @@ def values_at(ranges: Sequence[Range], point: Sequence[float] | np.ndarray) -> V
 
 
 def without_learning(settings: Settings) -> Settings:
-    if settings.anatomy.learns_by_gradient:
+    if not settings.anatomy.pathways:
         stages = tuple(
             replace(stage, settings=replace(stage.settings, learning_rate=0.0))
             for stage in settings.stages

@@ -11,11 +11,12 @@ import numpy as np
 from torchtdhl.analysis.paths import SessionPath, TrialPath, agent_path
 from torchtdhl.animals.fitting.animals import mean_of_known, sd_of_known, session_means, sessions_of
 from torchtdhl.engines.learner import Learner
+from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
 from torchtdhl.training.scheduling.chunks import chunk_size, steps_together
-from torchtdhl.training.scheduling.jobs import Hooks, engine_trials, on_device
+from torchtdhl.training.scheduling.jobs import Hooks, on_device
 from torchtdhl.training.scheduling.sizes import agent_bytes
 from torchtdhl.world.protocol import Schedule
 
@@ -83,7 +84,9 @@ class SimulationJob:
             # A candidate that diverges is expected, and is not worth NumPy's warnings.
             with on_device(device), np.errstate(all="ignore"):
                 began = time.thread_time()
-                trials = engine_trials(self.settings, self.parts, learners, device, hooks.stop)
+                trials = make_engine(self.settings, learners, self.parts, device=device).run(
+                    hooks.stop
+                )
                 for agent, trial, steps in trials:
                     self._engine_seconds += time.thread_time() - began
                     if not records[agent].diverged:
@@ -102,7 +105,7 @@ class SimulationJob:
         settings = self.settings
         if steps_together(settings):
             return chunk_size(settings, self.remote)
-        if settings.recurrent or settings.anatomy.learns_by_gradient:
+        if settings.recurrent:
             return 1
         # Building a small agent takes nearly as long as running it, so many are built together.
         return max(1, int(_MOST_BYTES_BUILT_AT_ONCE // agent_bytes(settings)))

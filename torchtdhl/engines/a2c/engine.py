@@ -1,4 +1,4 @@
-"""Take one A2C agent through its protocol: a rollout, then one RMSprop step, per trial."""
+"""Take A2C agents through their protocol: a rollout, then one RMSprop step, per trial."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -21,7 +21,7 @@ from torchtdhl.engines.fused.planner import Planner
 from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.known_activation import known_activation
 from torchtdhl.engines.learner import Learner, StopTest, never
-from torchtdhl.engines.noise import numpy_noise
+from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.engines.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
 from torchtdhl.errors import warn_once
 from torchtdhl.models.a2c import A2C
@@ -39,14 +39,37 @@ _TIMEOUT_REWARD = -1.0
 
 
 class A2CEngine:
-    def __init__(self, settings: Settings, learner: Learner) -> None:
+    """Each learner has a network of its own, and they advance one after another."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        networks: list[Network],
+        learners: list[Learner],
+        noise: NoiseSource | None = None,
+    ) -> None:
+        noise = noise or numpy_noise(settings.seed)
+        self._runners = [
+            _NetworkRunner(settings, network, learner, noise)
+            for network, learner in zip(networks, learners, strict=True)
+        ]
+
+    def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
+        for runner in self._runners:
+            yield from runner.run(stop)
+
+
+class _NetworkRunner:
+    def __init__(
+        self, settings: Settings, network: Network, learner: Learner, noise: NoiseSource
+    ) -> None:
         self.settings = settings
         self._model = with_values(A2C(), vars(settings))
         self._learner = learner
-        self._noise = numpy_noise(settings.seed)
+        self._noise = noise
         self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
-        self.network = Network(settings, learner.record.agent)
+        self.network = network
         self._world_module = World(1, settings)
         modules = (self._senses, self.network.activation, self._world_module)
         changes = [change for change in map(first_change, modules) if change]
@@ -67,7 +90,7 @@ class A2CEngine:
             self._optimiser.state[parameter] = {"step": torch.zeros(()), "square_avg": mean_square}
             self._learned |= {name: parameter.detach(), f"{name}.mean_square": mean_square}
 
-    def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
+    def run(self, stop: StopTest) -> Iterator[FinishedTrial]:
         learner, record = self._learner, self._learner.record
         while not learner.finished:
             trial = learner.trial

@@ -11,14 +11,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
-from torchtdhl.engines.records import AgentRecord, FinishedTrial
-from torchtdhl.errors import InputError
-from torchtdhl.models.build import build_agent
+from torchtdhl.engines.make import make_engine
+from torchtdhl.engines.records import AgentRecord
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
-from torchtdhl.usercode.checksum import FixedWeights
 from torchtdhl.world.protocol import Schedule
 
 log = logging.getLogger("torchtdhl")
@@ -82,9 +79,8 @@ class Job:
             counted = now
 
         with on_device(device):
-            for _ in engine_trials(
-                self.settings, self.parts, learners, device, hooks.stop, is_stored=True
-            ):
+            engine = make_engine(self.settings, learners, self.parts, device=device, is_stored=True)
+            for _ in engine.run(hooks.stop):
                 hooks.on_trial()
                 elapsed = time.monotonic() - began
                 if elapsed > self.seconds and all(
@@ -103,40 +99,6 @@ class Job:
     def copy(self) -> "Job":
         """A worker that shares this process, or a job that is retried, must not change records."""
         return replace(self, records=[record.snapshot() for record in self.records])
-
-
-def engine_trials(
-    settings: Settings,
-    parts: Parts,
-    learners: list[Learner],
-    device: str,
-    stop: StopTest,
-    is_stored: bool = False,
-) -> Iterator[FinishedTrial]:
-    """Build the agents and their engine. A stored run must get its old fixed weights."""
-    # Numba is imported only by the runs that use it.
-    if settings.anatomy.learns_by_gradient:
-        from torchtdhl.engines.a2c.engine import A2CEngine
-
-        baseline = A2CEngine(settings, learners[0])
-        if is_stored:
-            learners[0].record.confirm_fixed_weights(FixedWeights(baseline.network), 0)
-        return baseline.run(stop)
-    numbers = [learner.record.agent for learner in learners]
-    agent = build_agent(settings, numbers, parts)
-    if is_stored:
-        fixed = FixedWeights.of(agent)
-        for slot, learner in enumerate(learners):
-            learner.record.confirm_fixed_weights(fixed, slot)
-    if settings.engine == "torch":
-        return TorchEngine(settings, agent, learners, device=device).run(stop)
-    from torchtdhl.engines.fused.coverage import why_no_kernels
-    from torchtdhl.engines.fused.engine import FusedEngine
-
-    # The engine was chosen for the first agents, and a model may build others differently.
-    if settings.has_user_model and (reason := why_no_kernels(settings, agent, numbers)):
-        raise InputError(f"Agent {numbers[0]} needs engine = 'torch': {reason}")
-    return FusedEngine(settings, agent, learners).run(stop)
 
 
 def on_device(device: str) -> AbstractContextManager[object]:

@@ -2,26 +2,27 @@
 
 from dataclasses import replace
 
-from torchtdhl._base.text import counted, duration
+from torchtdhl._base.text import counted
 from torchtdhl._base.torch_state import standard_arithmetic
+from torchtdhl.engines.make import engine_name
 from torchtdhl.errors import InputError, first_line, warn_once
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
 from torchtdhl.training.monitor.board import event_log
-from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
-from torchtdhl.training.scheduling.sizes import (
-    check_memory,
-    is_sparse,
+from torchtdhl.training.scheduling.dense_reservoir import (
+    announce_wait,
+    faster_cpu_engine,
+    is_dense_reservoir,
+    is_long_dense_run,
 )
-from torchtdhl.training.scheduling.timing import Say, expected_seconds, usual_steps
+from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
+from torchtdhl.training.scheduling.sizes import check_memory
+from torchtdhl.training.scheduling.timing import Say, expected_seconds
 from torchtdhl.usercode.check import check_parts
 from torchtdhl.usercode.edits.link import first_change, has_hooks
 from torchtdhl.usercode.edits.record import warn_of_unloaded_edits
 from torchtdhl.usercode.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
-
-# Multiplications by a weight of W_rec: about a minute of one core's work.
-_MANY_PRODUCTS = 1e12
 
 
 def choose_engine(
@@ -51,46 +52,22 @@ def choose_engine(
         raise InputError("tf32 = True does not apply to this run: it needs a CUDA device.")
     if not remote:
         check_memory(settings)
-    if say and not remote and settings.device == "cpu" and _is_long_dense_run(settings):
-        say(
-            f"A dense reservoir is slow on a CPU: this whole run takes roughly "
-            f"{duration(expected_seconds(settings, parts, say))}. "
-            "One with --connection-probability 0.01 runs many times as fast: see "
-            "docs/reservoirs.md."
-        )
+    if say and not remote and settings.device == "cpu" and is_long_dense_run(settings):
+        announce_wait(settings, parts, say)
     return settings
 
 
-def _is_dense_reservoir(settings: Settings) -> bool:
-    return settings.recurrent and not is_sparse(settings)
-
-
-def _is_long_dense_run(settings: Settings) -> bool:
-    """Long enough to be worth the seconds that timing it takes."""
-    if not _is_dense_reservoir(settings):
-        return False
-    return settings.agents * usual_steps(settings) * settings.hidden_units**2 > _MANY_PRODUCTS
-
-
-def _faster_cpu_engine(settings: Settings, parts: Parts, say: Say | None) -> Settings:
-    """Which is the faster at a dense W_rec depends on the CPU, its cores and the agents."""
-    if settings.engine == "torch":
-        return settings
-    engines = (settings, replace(settings, engine="torch"))
-    return min(engines, key=lambda engine: expected_seconds(engine, parts, say))
-
-
 def _engine_and_device(settings: Settings, parts: Parts, remote: bool, say: Say | None) -> Settings:
-    if settings.anatomy.learns_by_gradient:
+    if engine_name(settings) == "a2c":
         return replace(settings, engine="auto", device="cpu")
     if settings.device.startswith("cuda"):
         return replace(settings, engine="torch")
     on_cpu = replace(settings, engine=_cpu_engine(settings, parts), device="cpu")
-    if settings.engine == "auto" and not remote and _is_long_dense_run(settings):
-        on_cpu = _faster_cpu_engine(on_cpu, parts, say)
+    if settings.engine == "auto" and not remote and is_long_dense_run(settings):
+        on_cpu = faster_cpu_engine(on_cpu, parts, say)
     if settings.device == "cpu" or settings.engine == "fused":
         return on_cpu
-    if remote and _is_dense_reservoir(settings) and not settings.anatomy.has_goal_memory:
+    if remote and is_dense_reservoir(settings) and not settings.anatomy.has_goal_memory:
         # A worker may have a GPU, which suits a large dense reservoir far better.
         return replace(settings, engine="torch")
     if remote:
@@ -156,6 +133,4 @@ def offers_gpu(device: str, remote: bool) -> bool:
 
 
 def describe(settings: Settings) -> str:
-    if settings.anatomy.learns_by_gradient:
-        return "A2C on the CPU"
-    return f"{settings.engine} engine on {settings.device}"
+    return f"{engine_name(settings)} engine on {settings.device}"
