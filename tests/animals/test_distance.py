@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtdhl import InputError
-from torchtdhl.animals.fitting.animals import Animals, Target, residuals_of, yardstick
+from torchtdhl.animals.fitting.animals import Animals, FitTarget, residuals_of, yardstick
 from torchtdhl.animals.fitting.estimate import FULL, estimate
 from torchtdhl.animals.fitting.free import Range
 from torchtdhl.animals.fitting.matching import checked_trials
-from torchtdhl.animals.fitting.surface import Simulation, Smoother
+from torchtdhl.animals.fitting.surface import SimulatedPoint, Smoother
 from torchtdhl.animals.fitting.tables import _difference, _note, interval_of
 from torchtdhl.options.resolve import resolve
 
@@ -85,11 +85,11 @@ def known_model(points):
 def estimate_at(true, seed, misfit=0):
     random = np.random.default_rng(seed)
     means = known_model(np.array([true, 0.5])) + random.normal(misfit, size=(20, 1, 3))
-    target = Target("", means, yardstick(means), residuals_of(means))
+    target = FitTarget("", means, yardstick(means), residuals_of(means))
     error, simulations = np.full((1, 3), 0.25), []
     for point in random.uniform(size=(150, 2)):
         mean = known_model(point) + random.normal(size=(1, 3)) * error
-        simulations.append(Simulation(point, mean, error, has_failed=False))
+        simulations.append(SimulatedPoint(point, mean, error, has_failed=False))
     effort = FULL._replace(new_points=400, rivals=300, resamples=200)
     return estimate(target, simulations, Smoother(simulations, target, random), effort, random)
 

@@ -178,7 +178,7 @@ def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, m
 
     def with_other_second_half(*arguments):
         first, second = halves_of(*arguments)
-        return first, animals.Target(second.name, second.means * 2, second.sd, second.residuals)
+        return first, animals.FitTarget(second.name, second.means * 2, second.sd, second.residuals)
 
     def from_the_survey(simulations, *arguments):
         return smoother(simulations[:4], *arguments)

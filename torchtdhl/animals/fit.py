@@ -13,7 +13,7 @@ from torchtdhl.animals.fitting import checks as fit_checks
 from torchtdhl.animals.fitting import folder as files
 from torchtdhl.animals.fitting import tables as results
 from torchtdhl.animals.fitting.animals import ALL, Animals
-from torchtdhl.animals.fitting.plan import Plan, make_plan
+from torchtdhl.animals.fitting.plan import FitPlan, make_plan
 from torchtdhl.animals.fitting.recovery import recover, simulations_to_recover
 from torchtdhl.animals.fitting.report import opening_lines, report
 from torchtdhl.animals.fitting.scoring import Fitted, fit_condition, simulations_to_fit
@@ -181,7 +181,7 @@ def resume_fit(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any
 
 
 class _FitRun:
-    def __init__(self, folder: Path, plan: Plan, quiet: bool, began: float) -> None:
+    def __init__(self, folder: Path, plan: FitPlan, quiet: bool, began: float) -> None:
         self._folder, self._plan, self._quiet, self._began = folder, plan, quiet, began
         # A new fit reads its animals back too, so that it works with the numbers that a resume has.
         trials, self._animal_paths = files.read_animals(folder)

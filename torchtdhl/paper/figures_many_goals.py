@@ -11,7 +11,7 @@ from torchtdhl.paper.claims_one_goal import EXAMPLES
 from torchtdhl.paper.claims_six_pairs import CHANCE, RESERVOIR
 from torchtdhl.paper.claims_sixteen_pairs import SWEPT, WITH_DIMENSIONALITY
 from torchtdhl.paper.evidence import Evidence
-from torchtdhl.paper.panels import Sheet
+from torchtdhl.paper.panels import FigureSheet
 from torchtdhl.paper.words import in_words
 from torchtdhl.plots.curves import draw_chance
 from torchtdhl.plots.style import colour
@@ -19,25 +19,27 @@ from torchtdhl.plots.style import colour
 _CUES = range(1, 7)
 
 
-def _visit_ratios(sheet: Sheet, axes: Axes, title: str, names: Iterable[str]) -> None:
+def _visit_ratios(sheet: FigureSheet, axes: Axes, title: str, names: Iterable[str]) -> None:
     scores = {n: {f"PS{p + 1}": sheet.evidence.visit_ratio(n, p) for p in range(3)} for n in names}
     sheet.bars(axes, title, "Visit ratio (%)", scores)
     draw_chance(axes, CHANCE)
 
 
-def _whole_paths(sheet: Sheet, heading: str, name: str, probe: int, cues: range = _CUES) -> None:
+def _whole_paths(
+    sheet: FigureSheet, heading: str, name: str, probe: int, cues: range = _CUES
+) -> None:
     for axes, cue in zip(sheet.row(len(cues), heading), cues, strict=True):
         sheet.paths(axes, f"Cue {cue}", [(name, "train", probe)], cue=cue)
 
 
 def _cue_maps(
-    sheet: Sheet, heading: str, name: str, probe: int, cues: Iterable[int] = _CUES
+    sheet: FigureSheet, heading: str, name: str, probe: int, cues: Iterable[int] = _CUES
 ) -> None:
     sheet.maps(heading, [(f"Cue {cue}", (name, "train", probe), cue) for cue in cues])
 
 
-def figure_3(evidence: Evidence) -> Sheet:
-    sheet, names = Sheet(evidence, 12, [3.3, 3.9]), list(conditions.SIX_PAIRS)
+def figure_3(evidence: Evidence) -> FigureSheet:
+    sheet, names = FigureSheet(evidence, 12, [3.3, 3.9]), list(conditions.SIX_PAIRS)
     long_limit, short_limit, bars = sheet.row(3)
     sheet.curves(long_limit, "B  600 s limit", names)
     sheet.curves(short_limit, "B  300 s limit", list(conditions.SHORT_LIMIT))
@@ -50,8 +52,8 @@ def figure_3(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def figure_4(evidence: Evidence) -> Sheet:
-    sheet = Sheet(evidence, 12, [2.25] * 12)
+def figure_4(evidence: Evidence) -> FigureSheet:
+    sheet = FigureSheet(evidence, 12, [2.25] * 12)
     for model in EXAMPLES:
         for p in range(3):
             _whole_paths(sheet, f"A  Paths, {model}, PS{p + 1}", f"6pa-{model}", p)
@@ -67,8 +69,8 @@ def _variant_label(options: dict) -> str:
     return ", ".join([options["model"], *changes])
 
 
-def robustness(evidence: Evidence) -> Sheet:
-    sheet = Sheet(evidence, 7, [4])
+def robustness(evidence: Evidence) -> FigureSheet:
+    sheet = FigureSheet(evidence, 7, [4])
     (axes,) = sheet.row(1)
     variants = sorted(conditions.ROBUSTNESS.items())
     ratios = {
@@ -83,7 +85,7 @@ def robustness(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
+def _sweep(sheet: FigureSheet, axes: Axes, letter: str, sweep: dict) -> None:
     """Pairs learned on the left axis, and any dimensionality on the right."""
     line = "" if sweep is conditions.ACTIVATION else "-"
 
@@ -104,8 +106,8 @@ def _sweep(sheet: Sheet, axes: Axes, letter: str, sweep: dict) -> None:
         )
 
 
-def figure_5(evidence: Evidence) -> Sheet:
-    sheet, best = Sheet(evidence, 13, [2.3] * 4 + [3.4, 3]), conditions.PHI_A[3]
+def figure_5(evidence: Evidence) -> FigureSheet:
+    sheet, best = FigureSheet(evidence, 13, [2.3] * 4 + [3.4, 3]), conditions.PHI_A[3]
     for cues in (range(1, 9), range(9, 17)):
         _whole_paths(sheet, "B  Paths with φᴬ at θ = 3", best, -1, cues)
         _cue_maps(sheet, "C  Value and policy", best, -1, cues)
@@ -136,8 +138,8 @@ def figure_5(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def figure_6b(evidence: Evidence) -> Sheet:
-    sheet = Sheet(evidence, 12, [2.6, 3.2])
+def figure_6b(evidence: Evidence) -> FigureSheet:
+    sheet = FigureSheet(evidence, 12, [2.6, 3.2])
     rates = distractor.distract(distractor.LENGTH_S, distractor.STRENGTH, runs=1).rates[:, 0]
     heading = f"B  Bump rates: a cue for 5 s, and another for {distractor.LENGTH_S:g} s at 30 s"
     row = sheet.row(6, heading, sharey=True)
@@ -168,8 +170,8 @@ def figure_6b(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def figure_6(evidence: Evidence) -> Sheet:
-    sheet, names = Sheet(evidence, 10, [4]), list(conditions.TRANSIENT)
+def figure_6(evidence: Evidence) -> FigureSheet:
+    sheet, names = FigureSheet(evidence, 10, [4]), list(conditions.TRANSIENT)
     bars, curves = sheet.row(2)
     _visit_ratios(sheet, bars, "C", names)
     sheet.curves(curves, "D", names)
@@ -185,16 +187,16 @@ def figure_6(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def supplementary_2(evidence: Evidence) -> Sheet:
-    sheet = Sheet(evidence, 12, [2.25] * 6)
+def supplementary_2(evidence: Evidence) -> FigureSheet:
+    sheet = FigureSheet(evidence, 12, [2.25] * 6)
     for p in range(3):
         _cue_maps(sheet, f"Value and policy, PS{p + 1}", RESERVOIR, p)
         _whole_paths(sheet, f"Paths, PS{p + 1}", RESERVOIR, p)
     return sheet
 
 
-def a2c(evidence: Evidence) -> Sheet:
-    sheet, names = Sheet(evidence, 12, [3.6]), ["6pa-nonlinear", "6pa-a2c"]
+def a2c(evidence: Evidence) -> FigureSheet:
+    sheet, names = FigureSheet(evidence, 12, [3.6]), ["6pa-nonlinear", "6pa-a2c"]
     one_goal, six_pairs, bars = sheet.row(3)
     sheet.curves(one_goal, "One goal", ["one-goal-nonlinear", "one-goal-a2c"])
     sheet.curves(six_pairs, "Six pairs", names)

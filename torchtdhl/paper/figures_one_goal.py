@@ -3,15 +3,15 @@
 from torchtdhl.paper.claims_one_goal import EXAMPLES
 from torchtdhl.paper.conditions import ONE_GOAL, PLASTIC_MODELS
 from torchtdhl.paper.evidence import Evidence
-from torchtdhl.paper.panels import Sheet
+from torchtdhl.paper.panels import FigureSheet
 from torchtdhl.plots.style import colour, cue_colour
 
 _AT_GOAL = "Time at goal (%)"
 _MOVED = (2, 4, 7)
 
 
-def figure_1(evidence: Evidence) -> Sheet:
-    sheet, names = Sheet(evidence, 8.5, [3.2, 3.8]), list(ONE_GOAL)
+def figure_1(evidence: Evidence) -> FigureSheet:
+    sheet, names = FigureSheet(evidence, 8.5, [3.2, 3.8]), list(ONE_GOAL)
     curves, bars = sheet.row(2)
     sheet.curves(curves, "C", names)
     scores = {
@@ -26,9 +26,9 @@ def figure_1(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def figure_2(evidence: Evidence) -> Sheet:
+def figure_2(evidence: Evidence) -> FigureSheet:
     sheet, names = (
-        Sheet(evidence, 12, [3, 2.25, 2.25, 3.8]),
+        FigureSheet(evidence, 12, [3, 2.25, 2.25, 3.8]),
         [f"one-goal-{m}" for m in PLASTIC_MODELS],
     )
     for p, (axes, letter) in enumerate(zip(sheet.row(3, sharey=True), "BCD", strict=True)):
@@ -54,8 +54,8 @@ def figure_2(evidence: Evidence) -> Sheet:
     return sheet
 
 
-def supplementary_1(evidence: Evidence) -> Sheet:
-    sheet = Sheet(evidence, 12, [2.25] * 8)
+def supplementary_1(evidence: Evidence) -> FigureSheet:
+    sheet = FigureSheet(evidence, 12, [2.25] * 8)
     stages = {"train": "first goal"} | {f"location-{at}": f"location {at}" for at in _MOVED}
     for letter, (stage, words) in zip("ABCD", stages.items(), strict=True):
         first = 1 if stage == "train" else 4

@@ -37,7 +37,7 @@ def shade_of(name: str) -> str:
     return _MODEL_COLOURS[model_of(name).removesuffix("-300s")]
 
 
-class Sheet:
+class FigureSheet:
     """A figure made of rows of panels, and the tables of its numbers."""
 
     def __init__(self, evidence: Evidence, width: float, heights: Sequence[float]) -> None:

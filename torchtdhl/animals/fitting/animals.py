@@ -73,7 +73,7 @@ def yardstick(means: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Target:
+class FitTarget:
     """Some animals to come close to.
 
     `means` and `residuals` are [animals, fitted measures, sessions], and `sd` lacks the animals.
@@ -108,12 +108,12 @@ def residuals_of(means: np.ndarray) -> np.ndarray:
     return (means - mean_of_known(means)) * np.sqrt(len(means) / max(len(means) - 1, 1))
 
 
-def halves_of(target: Target, groups: Sequence[str], seed: int) -> tuple[Target, Target]:
+def halves_of(target: FitTarget, groups: Sequence[str], seed: int) -> tuple[FitTarget, FitTarget]:
     """A random split, with half of each group on either side."""
     shuffled = generator(seed, None, "fit", "halves").permutation(len(groups))
     in_order = sorted(shuffled, key=lambda animal: groups[animal])
     first, second = (
-        Target(name, means, target.sd, residuals_of(means))
+        FitTarget(name, means, target.sd, residuals_of(means))
         for name, means in (
             ("first half", target.means[in_order[0::2]]),
             ("second half", target.means[in_order[1::2]]),
@@ -122,7 +122,7 @@ def halves_of(target: Target, groups: Sequence[str], seed: int) -> tuple[Target,
     return first, second
 
 
-def can_be_compared(halves: tuple[Target, Target]) -> bool:
+def can_be_compared(halves: tuple[FitTarget, FitTarget]) -> bool:
     """Whether both halves have some measure in the same session."""
     first, second = halves
     return not np.isnan((first.mean - second.mean) / first.sd).all()
@@ -203,14 +203,14 @@ class Animals:
                 )
         return tuple(asked)
 
-    def _target(self, name: str, members: np.ndarray) -> Target:
+    def _target(self, name: str, members: np.ndarray) -> FitTarget:
         means = self.means[:, self.measure_indices]
         residuals = residuals_of(means[members])
         if name != ALL and members.sum() < ENOUGH_FOR_INTERVALS:
             # So few say little of how animals differ. All groups together say more.
             of_groups = (means[self.members(group)] for group in self.group_sizes)
             residuals = np.concatenate([residuals_of(m) for m in of_groups if len(m) > 1])
-        return Target(name, means[members], self.sd[self.measure_indices], residuals)
+        return FitTarget(name, means[members], self.sd[self.measure_indices], residuals)
 
     def warn_of_small_groups(self) -> None:
         for group in self.group_sizes.keys() - {target.name for target in self.by_group}:

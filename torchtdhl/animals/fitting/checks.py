@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchtdhl.animals.fitting.animals import Animals
-from torchtdhl.animals.fitting.free import Condition, is_module_number
+from torchtdhl.animals.fitting.free import FitCondition, is_module_number
 from torchtdhl.animals.fitting.simulator import Request, job_for
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import EXECUTION, Settings
@@ -22,7 +22,7 @@ from torchtdhl.usercode.edits.sample import sample_modules
 from torchtdhl.usercode.identity import check_same_model, check_same_parts
 
 
-def with_engine(condition: Condition, remote: bool, quiet: bool) -> Condition:
+def with_engine(condition: FitCondition, remote: bool, quiet: bool) -> FitCondition:
     """The engine must serve at both ends of the ranges, and in their middle."""
     size = len(condition.ranges)
     chosen: list[Settings] = []
@@ -34,16 +34,16 @@ def with_engine(condition: Condition, remote: bool, quiet: bool) -> Condition:
     return _with_execution(condition, (batched or chosen)[0])
 
 
-def _with_execution(condition: Condition, chosen: Settings) -> Condition:
+def _with_execution(condition: FitCondition, chosen: Settings) -> FitCondition:
     execution = {name: getattr(chosen, name) for name in (*EXECUTION, "engine", "tf32")}
     return replace(condition, settings=replace(condition.settings, **execution))
 
 
-def code_of(condition: Condition) -> CodeRecord:
+def code_of(condition: FitCondition) -> CodeRecord:
     return code_record(sample_modules(condition.settings, condition.parts))
 
 
-def check_module_numbers_have_effect(condition: Condition, animals: Animals) -> None:
+def check_module_numbers_have_effect(condition: FitCondition, animals: Animals) -> None:
     """If a module uses a number only in `__init__`, setting it later changes nothing."""
     device = condition.settings.device if condition.settings.device.startswith("cuda:") else "cpu"
     for dimension, free in enumerate(condition.ranges):
@@ -68,13 +68,13 @@ def check_module_numbers_have_effect(condition: Condition, animals: Animals) -> 
 
 
 def condition_for_resume(
-    condition: Condition,
+    condition: FitCondition,
     stored: Mapping[str, Any],
     offered: Mapping[str, list[Any]],
     changes: dict[str, Any],
     folder: Path,
     remote: bool,
-) -> Condition:
+) -> FitCondition:
     """With those of the `offered` modules and models that it was made with."""
     names, problem = list(stored.get("modules", {})), None
     for combination in itertools.product(*(offered.get(name) or [None] for name in names)):

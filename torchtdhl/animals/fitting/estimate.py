@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchtdhl._base.randomness import generator
-from torchtdhl.animals.fitting.animals import Target
+from torchtdhl.animals.fitting.animals import FitTarget
 from torchtdhl.animals.fitting.surface import (
-    Simulation,
+    SimulatedPoint,
     Smoother,
     Surface,
     nearest_has_failed,
@@ -38,7 +38,7 @@ ROUGH = Effort(400, new_points=600, rounds=2, rivals=300, resamples=24, allows_f
 FULL = Effort(1500, new_points=1200, rounds=3, rivals=800, resamples=400, allows_for_misfit=True)
 
 
-class Estimate(NamedTuple):
+class FitEstimate(NamedTuple):
     """All are points in the unit cube."""
 
     best: np.ndarray
@@ -49,12 +49,12 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    target: Target,
-    simulations: Sequence[Simulation],
+    target: FitTarget,
+    simulations: Sequence[SimulatedPoint],
     smoother: Smoother,
     effort: Effort,
     random: np.random.Generator,
-) -> Estimate:
+) -> FitEstimate:
     used = _most_relevant(target, simulations, effort.simulations, random)
     surface = smoother.surface(used)
     points, distances = _explore(target, surface, used, simulations, effort, random)
@@ -75,17 +75,20 @@ def estimate(
         resampled.append(rivals[target.distance(agents, animals).argmin()])
         total_squares += target.distance(agents) ** 2
     # The best on average over the drawn surfaces is not one that the surface has only guessed at.
-    return Estimate(rivals[total_squares.argmin()], np.array(resampled), rivals)
+    return FitEstimate(rivals[total_squares.argmin()], np.array(resampled), rivals)
 
 
-def _chance_error(target: Target) -> float:
+def _chance_error(target: FitTarget) -> float:
     """About the distance that a perfect model would have."""
     return math.sqrt(1 / len(target.means) + _SURFACE_ERROR**2)
 
 
 def _most_relevant(
-    target: Target, simulations: Sequence[Simulation], count: int, random: np.random.Generator
-) -> list[Simulation]:
+    target: FitTarget,
+    simulations: Sequence[SimulatedPoint],
+    count: int,
+    random: np.random.Generator,
+) -> list[SimulatedPoint]:
     """Mostly those near the best ones, and some from anywhere.
 
     They are chosen by their settings. Choosing by their own results would favour the lucky.
@@ -102,10 +105,10 @@ def _most_relevant(
 
 
 def _explore(
-    target: Target,
+    target: FitTarget,
     surface: Surface,
-    used: Sequence[Simulation],
-    simulations: Sequence[Simulation],
+    used: Sequence[SimulatedPoint],
+    simulations: Sequence[SimulatedPoint],
     effort: Effort,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +147,7 @@ def _variations(parents: np.ndarray, count: int, random: np.random.Generator) ->
 
 
 def _rivals(
-    target: Target,
+    target: FitTarget,
     points: np.ndarray,
     distances: np.ndarray,
     count: int,

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.animals import ALL
 from torchtdhl.animals.fitting.folder import file_stem
-from torchtdhl.animals.fitting.free import Condition
+from torchtdhl.animals.fitting.free import FitCondition
 from torchtdhl.animals.fitting.tables import misfits
 from torchtdhl.animals.plots import fit as plots
 
 
 def fit_figures(
-    conditions: Sequence[Condition],
+    conditions: Sequence[FitCondition],
     tables: dict[str, pd.DataFrame],
     sessions: Sequence[tuple[str, int]],
     animal_paths: Sequence[SessionPath],

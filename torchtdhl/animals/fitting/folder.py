@@ -11,8 +11,8 @@ import tomli_w
 from torchtdhl._base.text import for_file_name, from_csv
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
-from torchtdhl.animals.fitting.free import Condition, Range, Values, is_module_number
-from torchtdhl.animals.fitting.plan import Plan
+from torchtdhl.animals.fitting.free import FitCondition, Range, Values, is_module_number
+from torchtdhl.animals.fitting.plan import FitPlan
 from torchtdhl.errors import InputError
 from torchtdhl.options.resolve import PROVENANCE
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
@@ -31,7 +31,7 @@ _NOT_IN_BEST = ("tf32", *OUTSIDE_THE_EXPERIMENT)
 
 def write_fit(
     folder: Path,
-    plan: Plan,
+    plan: FitPlan,
     code: Sequence[CodeRecord],
     trials: pd.DataFrame,
     paths: Sequence[SessionPath],
@@ -61,12 +61,12 @@ def write_fit(
     write_atomically(folder / FIT, tomli_w.dumps(table).encode())
 
 
-def read_plan(folder: Path) -> tuple[Plan, list[dict[str, Any]]]:
+def read_plan(folder: Path) -> tuple[FitPlan, list[dict[str, Any]]]:
     """The conditions lack the user's modules. For each, there is what to know those by."""
     table, _ = read_stored(folder / FIT)
     try:
         conditions = tuple(
-            Condition(
+            FitCondition(
                 entry["name"],
                 stored_settings(entry["settings"], folder),
                 stored_settings(entry["default_settings"], folder),
@@ -74,7 +74,7 @@ def read_plan(folder: Path) -> tuple[Plan, list[dict[str, Any]]]:
             )
             for entry in table["conditions"]
         )
-        plan = Plan(
+        plan = FitPlan(
             conditions,
             tuple(table["measures"]),
             tuple(table["log_measures"]),
@@ -106,7 +106,7 @@ def _read_csv(path: Path, text: list[str], numbers: Sequence[str]) -> pd.DataFra
     return table.assign(**{name: table[name].map(from_csv) for name in text})
 
 
-def write_fitted_settings(path: Path, condition: Condition, values: Values) -> None:
+def write_fitted_settings(path: Path, condition: FitCondition, values: Values) -> None:
     """A settings file for `train --config`, and a task for `replay`."""
     settings, parts = condition.model_at(values)
     options = stored_options(path.parent, replace(settings, engine="auto"))

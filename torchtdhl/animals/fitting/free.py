@@ -50,7 +50,7 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Condition:
+class FitCondition:
     """One model in a fit. `settings` have each free setting at the middle of its range."""
 
     name: str

@@ -10,7 +10,7 @@ from typing import Any
 
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.animals.fitting.free import (
-    Condition,
+    FitCondition,
     Range,
     check_module_number,
     is_module_number,
@@ -34,10 +34,10 @@ _OF_THE_FIT = ("agents", "seed", "tensorboard", "figures")
 
 
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """`measures` and `log_measures` are None until the animals have settled them."""
 
-    conditions: tuple[Condition, ...]
+    conditions: tuple[FitCondition, ...]
     measures: tuple[str, ...] | None
     log_measures: tuple[str, ...] | None
     generations: int | None
@@ -49,7 +49,7 @@ class Plan:
         return self.conditions[0].settings
 
 
-def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Plan:
+def make_plan(description: Mapping[str, Any], source: Path | None = None) -> FitPlan:
     common = {name: value for name, value in description.items() if value is not None}
     given = {name: common.pop(name, None) for name in FIT_KEYS}
     listed = [{}] if given["conditions"] is None else given["conditions"]
@@ -61,7 +61,7 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Pla
     common.setdefault("agents", AGENTS_PER_CANDIDATE)
     if source is not None:
         common = with_task_beside(common, source)
-    conditions: list[Condition] = []
+    conditions: list[FitCondition] = []
     for number, table in enumerate(listed, start=1):
         try:
             table = with_task_beside(dict(table), source) if source else dict(table)
@@ -79,7 +79,7 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Pla
     measures = _measures("measures", given["measures"])
     if measures == ():
         raise InputError("measures = []: should name at least one measure.")
-    return Plan(
+    return FitPlan(
         tuple(conditions),
         measures,
         _measures("log_measures", given["log_measures"]),
@@ -92,8 +92,8 @@ def _condition(
     common: dict[str, Any],
     common_free: dict[str, Any],
     table: dict[str, Any],
-    done: list[Condition],
-) -> Condition:
+    done: list[FitCondition],
+) -> FitCondition:
     title, own_free = table.pop("name", None), _ranges_in(table.pop("free", None))
     for name in table:
         if name in (*_OF_THE_TASK, *_OF_THE_FIT, *FIT_KEYS):
@@ -109,7 +109,7 @@ def _condition(
     options, parts = split_parts(merged(common, table))
     default_settings = resolve(options)
     ranges = tuple(_range(name, ends, options, parts) for name, ends in free.items())
-    condition = Condition(
+    condition = FitCondition(
         _name(title, default_settings.model, [other.name for other in done]),
         _resolved(options, values_at(ranges, [0.5] * len(ranges))),
         default_settings,
@@ -176,7 +176,7 @@ def _settings_among(values: dict[str, float]) -> dict[str, float]:
     return {name: value for name, value in values.items() if not is_module_number(name)}
 
 
-def _check_corners(condition: Condition, options: dict[str, Any]) -> None:
+def _check_corners(condition: FitCondition, options: dict[str, Any]) -> None:
     """A limit may join two settings, such as a time constant and dt."""
     size = len(condition.ranges)
     for first, second in itertools.combinations(range(size), 2):

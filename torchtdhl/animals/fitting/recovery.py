@@ -10,7 +10,7 @@ from torchtdhl._base.randomness import generator
 from torchtdhl.animals.fitting.animals import (
     FEWEST_ANIMALS,
     Animals,
-    Target,
+    FitTarget,
     can_be_compared,
     halves_of,
     residuals_of,
@@ -44,8 +44,8 @@ class DataSet(NamedTuple):
     made_by: int
     number: int
     point: np.ndarray
-    target: Target
-    halves: tuple[Target, Target]
+    target: FitTarget
+    halves: tuple[FitTarget, FitTarget]
 
 
 def recover(
@@ -112,7 +112,7 @@ def _simulate_animals(
         if len(means) < FEWEST_ANIMALS:
             continue
         name = f"data set {index} {number}"
-        target = Target(name, means, yardstick(means), residuals_of(means))
+        target = FitTarget(name, means, yardstick(means), residuals_of(means))
         halves = halves_of(target, [""] * len(means), condition.settings.seed)
         # A fit would refuse other data, such as those of agents that all ran out of time.
         if can_be_compared(halves):

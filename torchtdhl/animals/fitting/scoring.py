@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtdhl.animals.fitting.animals import Animals, Target
-from torchtdhl.animals.fitting.estimate import Estimate
-from torchtdhl.animals.fitting.free import Condition
+from torchtdhl.animals.fitting.animals import Animals, FitTarget
+from torchtdhl.animals.fitting.estimate import FitEstimate
+from torchtdhl.animals.fitting.free import FitCondition
 from torchtdhl.animals.fitting.job import Summary
 from torchtdhl.animals.fitting.search import Budget, Search, Watcher
 from torchtdhl.animals.fitting.simulator import Request, Simulator
@@ -21,7 +21,7 @@ class Fitted:
     """`estimates` and `fresh` are by group, and `fresh` has all measures."""
 
     search: Search
-    estimates: dict[str, Estimate]
+    estimates: dict[str, FitEstimate]
     fresh: dict[str, Summary]
     # Each is the distance to the first half of the animals, and to the second.
     held_out: tuple[float, float]
@@ -29,12 +29,12 @@ class Fitted:
     default_settings: tuple[float, float]
 
     @property
-    def condition(self) -> Condition:
+    def condition(self) -> FitCondition:
         return self.search.condition
 
 
 def fit_condition(
-    condition: Condition, animals: Animals, simulator: Simulator, budget: Budget, watch: Watcher
+    condition: FitCondition, animals: Animals, simulator: Simulator, budget: Budget, watch: Watcher
 ) -> Fitted:
     search, groups = Search(condition, simulator, budget, animals.everyone), group_targets(animals)
     *estimates, of_first, of_second = search.fit(groups, animals.halves, watch)
@@ -63,7 +63,7 @@ def fit_condition(
     )
 
 
-def group_targets(animals: Animals) -> list[Target]:
+def group_targets(animals: Animals) -> list[FitTarget]:
     return [animals.everyone, *animals.by_group]
 
 
@@ -73,12 +73,14 @@ def simulations_to_fit(animals: Animals, budget: Budget) -> int:
     return budget.survey + targets * budget.per_target + (targets + references) * FRESH_SIMULATIONS
 
 
-def distances_to(halves: Sequence[Target], first: Summary, second: Summary) -> tuple[float, float]:
+def distances_to(
+    halves: Sequence[FitTarget], first: Summary, second: Summary
+) -> tuple[float, float]:
     return float(halves[0].distance(first.mean)), float(halves[1].distance(second.mean))
 
 
 def fresh_agents(
-    simulator: Simulator, condition: Condition, requests: Sequence[Request], repeats: int
+    simulator: Simulator, condition: FitCondition, requests: Sequence[Request], repeats: int
 ) -> list[Summary]:
     """Each request is simulated `repeats` times, with other agents, and those are pooled."""
     repeated = [

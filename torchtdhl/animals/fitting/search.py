@@ -15,15 +15,15 @@ from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
 from torchtdhl._base.randomness import generator, stream_key
-from torchtdhl.animals.fitting.animals import Target
-from torchtdhl.animals.fitting.estimate import FULL, ROUGH, Effort, Estimate, estimate
-from torchtdhl.animals.fitting.free import Condition
+from torchtdhl.animals.fitting.animals import FitTarget
+from torchtdhl.animals.fitting.estimate import FULL, ROUGH, Effort, FitEstimate, estimate
+from torchtdhl.animals.fitting.free import FitCondition
 from torchtdhl.animals.fitting.simulator import Request, Simulator
-from torchtdhl.animals.fitting.surface import Simulation, Smoother, without_failures
+from torchtdhl.animals.fitting.surface import SimulatedPoint, Smoother, without_failures
 from torchtdhl.errors import InputError
 
 _DISTANCE_IF_FAILED = 1e6
-_NOTHING_FREE = Estimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))
+_NOTHING_FREE = FitEstimate(np.zeros(0), np.zeros((1, 0)), np.zeros((1, 0)))
 # Told the name of a target, the generation, and its candidates' median distance.
 Watcher = Callable[[str, int, float], object]
 
@@ -33,7 +33,7 @@ class Budget(NamedTuple):
     per_generation: int
 
     @classmethod
-    def of(cls, condition: Condition, generations: int | None) -> "Budget":
+    def of(cls, condition: FitCondition, generations: int | None) -> "Budget":
         if not (size := len(condition.ranges)):
             return cls(0, 0)
         return cls(generations or 4 + 3 * size, 6 + int(3 * math.log(size)))
@@ -55,12 +55,12 @@ class Search:
     """`simulations` has all that were run so far, for any target."""
 
     def __init__(
-        self, condition: Condition, simulator: Simulator, budget: Budget, animals: Target
+        self, condition: FitCondition, simulator: Simulator, budget: Budget, animals: FitTarget
     ) -> None:
         self.condition, self._simulator, self._budget = condition, simulator, budget
         self._animals, self._size = animals, len(condition.ranges)
         self._smoother: Smoother | None = None
-        self.simulations: list[Simulation] = []
+        self.simulations: list[SimulatedPoint] = []
         if not self._size:
             return
         with warnings.catch_warnings(action="ignore"):
@@ -74,8 +74,11 @@ class Search:
             )
 
     def fit(
-        self, targets: Sequence[Target], kept_apart: Sequence[Target], watch: Watcher | None = None
-    ) -> list[Estimate]:
+        self,
+        targets: Sequence[FitTarget],
+        kept_apart: Sequence[FitTarget],
+        watch: Watcher | None = None,
+    ) -> list[FitEstimate]:
         """Estimates for `targets`, and then for those `kept_apart`.
 
         Each of `kept_apart` uses only the survey and its own simulations, so that no other animals
@@ -87,7 +90,7 @@ class Search:
         known = [self.simulations] * len(targets) + [list(self._survey) for _ in kept_apart]
         names = [f"{index} {target.name}" for index, target in enumerate(everyone)]
 
-        def simulate(points: list[np.ndarray], step: int) -> list[list[Simulation]]:
+        def simulate(points: list[np.ndarray], step: int) -> list[list[SimulatedPoint]]:
             results = self._simulate(points, names, step)
             for index in range(len(targets), len(everyone)):
                 known[index] += results[index]
@@ -118,11 +121,11 @@ class Search:
 
     def estimate(
         self,
-        target: Target,
+        target: FitTarget,
         effort: Effort,
         purpose: tuple[str | int, ...],
-        simulations: Sequence[Simulation] | None = None,
-    ) -> Estimate:
+        simulations: Sequence[SimulatedPoint] | None = None,
+    ) -> FitEstimate:
         """From what has been simulated, with no more simulating."""
         if not self._size:
             return _NOTHING_FREE
@@ -134,7 +137,7 @@ class Search:
             known, random = simulations or self.simulations, self._random(*purpose)
             return estimate(target, known, self._smoother, effort, random)
 
-    def _optimiser(self, target: Target, known: Sequence[Simulation], name: str) -> CMA:
+    def _optimiser(self, target: FitTarget, known: Sequence[SimulatedPoint], name: str) -> CMA:
         sound = without_failures(known)
         best_share = min((self._size + 4.5) / len(sound), 1)
         mean, sigma, covariance = get_warm_start_mgd(_scored(target, sound), gamma=best_share)
@@ -148,7 +151,7 @@ class Search:
         )
 
     def _uncertain_points(
-        self, target: Target, known: Sequence[Simulation], name: str, step: int
+        self, target: FitTarget, known: Sequence[SimulatedPoint], name: str, step: int
     ) -> np.ndarray:
         found = self.estimate(target, ROUGH, (name, step), known)
         count, random = self._budget.per_generation, self._random("rivals", name, step)
@@ -156,7 +159,7 @@ class Search:
 
     def _simulate(
         self, points: Sequence[np.ndarray], names: Sequence[str], step: int
-    ) -> list[list[Simulation]]:
+    ) -> list[list[SimulatedPoint]]:
         """All targets' points go to the workers together."""
         requests = [
             Request(self.condition.values_at(point), ("search", name, step, number))
@@ -164,13 +167,13 @@ class Search:
             for number, point in enumerate(of_target)
         ]
         summaries = iter(self._simulator.simulate(self.condition, requests))
-        results: list[list[Simulation]] = []
+        results: list[list[SimulatedPoint]] = []
         for of_target in points:
             results.append([])
             for point, summary in zip(of_target, summaries, strict=False):
                 has_failed = summary.diverged > 0 or self._animals.distance(summary.mean) == np.inf
                 error = summary.sd / np.sqrt(np.maximum(summary.agents, 1))
-                results[-1].append(Simulation(point, summary.mean, error, bool(has_failed)))
+                results[-1].append(SimulatedPoint(point, summary.mean, error, bool(has_failed)))
             self.simulations += results[-1]
         return results
 
@@ -181,7 +184,9 @@ class Search:
         return stream_key(self.condition.settings.seed, None, "fit", *purpose) % 2**32
 
 
-def _scored(target: Target, simulations: Sequence[Simulation]) -> list[tuple[np.ndarray, float]]:
+def _scored(
+    target: FitTarget, simulations: Sequence[SimulatedPoint]
+) -> list[tuple[np.ndarray, float]]:
     distances = target.distance(np.array([simulation.mean for simulation in simulations]))
     return [
         (simulation.point, _DISTANCE_IF_FAILED if simulation.has_failed else float(distance))

@@ -17,7 +17,7 @@ from torchtdhl._base.randomness import stream_key
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.animals import Animals
-from torchtdhl.animals.fitting.free import Condition, Values, without_learning
+from torchtdhl.animals.fitting.free import FitCondition, Values, without_learning
 from torchtdhl.animals.fitting.job import PathsJob, SimulationJob, Summary
 from torchtdhl.errors import InputError, Interrupted
 from torchtdhl.settings.schema import EXECUTION
@@ -56,7 +56,7 @@ class Simulator:
         # Of the simulations that were run now, and not taken from the log.
         self.engine_seconds = 0.0
 
-    def simulate(self, condition: Condition, requests: Sequence[Request]) -> list[Summary]:
+    def simulate(self, condition: FitCondition, requests: Sequence[Request]) -> list[Summary]:
         keys = [_key(condition, request) for request in requests]
         jobs = {}
         for key, request in zip(keys, requests, strict=True):
@@ -74,7 +74,7 @@ class Simulator:
         return [self._stored[key] for key in keys]
 
     def paths(
-        self, condition: Condition, values: Values, sessions: list[tuple[str, int]]
+        self, condition: FitCondition, values: Values, sessions: list[tuple[str, int]]
     ) -> list[SessionPath]:
         job = self._job(condition, Request(values, ("paths",), agents=_AGENTS_DRAWN))
         work = PathsJob(job.settings, job.parts, sessions, job.remote)
@@ -85,15 +85,15 @@ class Simulator:
         if self._stop.is_set():
             raise Interrupted(f"Stopped and saved. To go on: {self._how_to_resume}")
 
-    def _job(self, condition: Condition, request: Request) -> SimulationJob:
+    def _job(self, condition: FitCondition, request: Request) -> SimulationJob:
         return job_for(condition, request, self._animals, self._cluster is not None)
 
-    def _as_diverged(self, condition: Condition, request: Request) -> Summary:
+    def _as_diverged(self, condition: FitCondition, request: Request) -> Summary:
         measures = MEASURES if request.all_measures else self._animals.measures
         empty = np.full((len(measures), len(self._animals.sessions)), np.nan)
         return Summary(empty, empty, np.zeros(empty.shape), condition.settings.agents)
 
-    def _run(self, condition: Condition, jobs: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    def _run(self, condition: FitCondition, jobs: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         """Each job's result, as it comes in."""
         self.check_not_stopped()
         if not jobs:
@@ -127,7 +127,7 @@ class Simulator:
 
 
 def job_for(
-    condition: Condition, request: Request, animals: Animals, remote: bool
+    condition: FitCondition, request: Request, animals: Animals, remote: bool
 ) -> SimulationJob:
     if request.values is None:
         execution = {name: getattr(condition.settings, name) for name in (*EXECUTION, "engine")}
@@ -146,7 +146,7 @@ def job_for(
     return SimulationJob(settings, parts, animals.measures, offsets, remote)
 
 
-def _key(condition: Condition, request: Request) -> str:
+def _key(condition: FitCondition, request: Request) -> str:
     return hashlib.blake2b(
         json.dumps([condition.name, request]).encode(), digest_size=12
     ).hexdigest()

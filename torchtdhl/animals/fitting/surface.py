@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern, WhiteKernel
 
-from torchtdhl.animals.fitting.animals import Target
+from torchtdhl.animals.fitting.animals import FitTarget
 
 # Gaps beyond this many SDs are compressed, so that wild settings do not roughen the whole surface.
 _COMPRESSED_FROM = 2.0
@@ -23,7 +23,7 @@ _SIMULATIONS_FOR_KERNELS, _SESSIONS_FOR_KERNELS = 300, 6
 _DRAWS_AT_ONCE = 25
 
 
-class Simulation(NamedTuple):
+class SimulatedPoint(NamedTuple):
     """`mean` and its standard `error` are [measures, sessions]."""
 
     point: np.ndarray
@@ -33,11 +33,11 @@ class Simulation(NamedTuple):
     has_failed: bool
 
 
-def without_failures(simulations: Sequence[Simulation]) -> list[Simulation]:
+def without_failures(simulations: Sequence[SimulatedPoint]) -> list[SimulatedPoint]:
     return [simulation for simulation in simulations if not simulation.has_failed]
 
 
-def nearest_has_failed(simulations: Sequence[Simulation], points: np.ndarray) -> np.ndarray:
+def nearest_has_failed(simulations: Sequence[SimulatedPoint], points: np.ndarray) -> np.ndarray:
     """For each point, whether the simulation nearest to it failed."""
     _, nearest = KDTree([simulation.point for simulation in simulations]).query(points)
     return np.array([simulation.has_failed for simulation in simulations])[nearest]
@@ -47,7 +47,7 @@ class Smoother:
     """Learns once how fast each measure changes along each setting, and then makes surfaces."""
 
     def __init__(
-        self, simulations: Sequence[Simulation], animals: Target, random: np.random.Generator
+        self, simulations: Sequence[SimulatedPoint], animals: FitTarget, random: np.random.Generator
     ) -> None:
         self._centre, self._sd = animals.mean, animals.sd
         self.is_compared = ~np.isnan(self._centre / self._sd)
@@ -65,7 +65,7 @@ class Smoother:
                 process.fit(points, some_sessions - some_sessions.mean(axis=0))
             self._kernels.append(process.kernel_)
 
-    def surface(self, simulations: Sequence[Simulation]) -> "Surface":
+    def surface(self, simulations: Sequence[SimulatedPoint]) -> "Surface":
         processes, levels = [], []
         for kernel, (points, values, noise) in zip(
             self._kernels, self._by_measure(simulations), strict=True
@@ -82,7 +82,7 @@ class Smoother:
         return self._centre[measure, sessions] + gaps * self._sd[measure, sessions]
 
     def _by_measure(
-        self, simulations: Sequence[Simulation]
+        self, simulations: Sequence[SimulatedPoint]
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The points, the compressed gaps, and the variance of their noise."""
         points = np.array([simulation.point for simulation in simulations])

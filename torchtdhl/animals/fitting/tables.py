@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.animals.fitting.animals import ALL, Animals, mean_of_known
-from torchtdhl.animals.fitting.estimate import Estimate
+from torchtdhl.animals.fitting.estimate import FitEstimate
 from torchtdhl.animals.fitting.free import Range
 from torchtdhl.animals.fitting.scoring import Fitted
 
@@ -19,19 +19,19 @@ NOT_FIXED = "not fixed by these data"
 _MISFIT_SDS = 0.5
 
 
-def _shares(estimate: Estimate, dimension: int) -> tuple[float, float, float]:
+def _shares(estimate: FitEstimate, dimension: int) -> tuple[float, float, float]:
     best = estimate.best[dimension]
     low, high = np.quantile(estimate.resampled[:, dimension], _INTERVAL)
     return best, min(low, best), max(high, best)
 
 
-def interval_of(free: Range, estimate: Estimate, dimension: int) -> tuple[float, float, float]:
+def interval_of(free: Range, estimate: FitEstimate, dimension: int) -> tuple[float, float, float]:
     """The estimate of one setting, and the ends of its 90% interval."""
     best, low, high = map(free.value_at, _shares(estimate, dimension))
     return best, low, high
 
 
-def _note(estimate: Estimate, dimension: int) -> str:
+def _note(estimate: FitEstimate, dimension: int) -> str:
     best, low, high = _shares(estimate, dimension)
     notes = [NOT_FIXED] if high - low > _WIDEST_FIXED else []
     for end, to_best, to_interval in (("low", best, low), ("high", 1 - best, 1 - high)):
@@ -74,7 +74,7 @@ def estimates_table(fits: Sequence[Fitted]) -> pd.DataFrame:
 
 
 def _difference(
-    free: Range, dimension: int, first: Estimate, second: Estimate
+    free: Range, dimension: int, first: FitEstimate, second: FitEstimate
 ) -> tuple[float, float, float, str]:
     """The second group's value less the first's. Each group's animals were resampled apart."""
     best = free.value_at(second.best[dimension]) - free.value_at(first.best[dimension])
