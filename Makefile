@@ -8,11 +8,12 @@ PORT ?= 6006
 
 OPTIONS = $(if $(AGENTS),--agents $(AGENTS)) $(if $(DEVICE),--device $(DEVICE)) $(ARGS)
 TRAIN_OPTIONS = $(if $(MODEL),--model $(MODEL)) $(if $(SEED),--seed $(SEED)) $(OPTIONS)
+SIDE_BY_SIDE := -n auto --maxprocesses 4 --dist worksteal
 TASKS := 1pa displaced 6pa 16pa 6pa-transient schema water-maze dmp t-maze
 TRAIN_TARGETS := $(addprefix train-,$(TASKS))
 
-.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-slow test-cuda lint bench docs \
-	notebooks link-kernels check-gpu
+.PHONY: help $(TRAIN_TARGETS) paper tensorboard test test-thorough test-slow test-cuda \
+	lint bench docs notebooks link-kernels check-gpu
 
 help:
 	@echo "make train-6pa      8 nonlinear agents learn six pairs"
@@ -20,7 +21,7 @@ help:
 	@echo "                    with AGENTS= SEED= DEVICE= MODEL= or ARGS='--any flags'"
 	@echo "make tensorboard    show everything under runs/ (PORT=$(PORT))"
 	@echo "make paper          redraw the paper and check its claims (AGENTS= FIGURES= ARGS=--reduced)"
-	@echo "make test           the quick tests; also test-slow and test-cuda"
+	@echo "make test           the quick tests; also test-thorough, test-slow and test-cuda"
 	@echo "make check-gpu      test, train and time on your GPU, and write one report"
 	@echo "make lint           ruff and mypy"
 	@echo "make docs           build the manual; then open site/index.html"
@@ -53,7 +54,10 @@ tensorboard: $(VENV)/.installed
 	$(BIN)/tensorboard --logdir runs --port $(PORT)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest $(SIDE_BY_SIDE) $(ARGS)
+
+test-thorough: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest $(SIDE_BY_SIDE) -m 'thorough and not slow' $(ARGS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)

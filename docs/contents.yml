@@ -42,7 +42,6 @@ subtrees:
       - file: docs/reservoirs
       - file: docs/one-shot
       - file: docs/sequential
-      - file: docs/fitted-animals
   - caption: Reference
     hidden: true
     entries:

@@ -1,7 +1,12 @@
+import gc
 import os
+from collections import Counter
 
 # Tests run side by side, and their tensors are tiny.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# Searching the libraries' million lasting objects again and again takes a tenth of the tests' time.
+gc.set_threshold(100_000)
 
 import pytest
 import torch
@@ -23,6 +28,16 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("thorough_after"):
+            cases[item.function] += 1
+            if cases[item.function] > marker.args[0]:
+                item.add_marker("thorough")
 
 
 def pytest_runtest_setup(item):

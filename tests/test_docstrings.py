@@ -90,6 +90,7 @@ def without_figures(settings, *arguments, **options):
     return choose_engine(replace(settings, figures=False), *arguments, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_gives_what_it_shows(name, train_once, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

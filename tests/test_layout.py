@@ -1,40 +1,32 @@
 """Imports point only up the list of parts, and the public names stay."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
 import torchtdhl
 
-BASE = ["_version", "errors", "text", "randomness", "torch_state"]
 ORDER = [
-    *BASE,
-    *("settings", "population", "circuit", "assembly", "models", "world", "options", "edits"),
-    *("records", "engines", "storage", "tracks", "analysis"),
-    *("plots", "monitor", "scheduling", "fitting", "experiments", "paper", "cli"),
+    *("errors", "_base", "settings", "population", "circuit", "examples", "world", "models"),
+    *("usercode", "options", "engines", "storage", "analysis", "plots", "gym", "training"),
+    *("animals", "paper", "cli"),
 ]
-# Each adapter at the edge may import up to one part, and is imported only by those listed.
-EDGE = {
-    "a2c": ("engines", {"analysis", "scheduling"}),
-    "gym": ("plots", set()),
-    "nwb": ("storage", {"experiments", "cli"}),
-    "examples": ("circuit", set()),
-}
-NEVER = {
-    "world": {"circuit", "assembly", "models"},
-    "records": {"circuit"},
-    "storage": {"engines"},
-    "tracks": {"engines"},
-    "nwb": {"engines"},
-}
+NEVER = {"world": {"circuit", "examples"}}
 PACKAGE = Path(torchtdhl.__file__).parent
 PARTS = sorted(path.stem for path in PACKAGE.iterdir() if not path.stem.startswith(("__", "py")))
 
 
-def parts_imported_by(path):
+def files_of(part):
+    return [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+
+
+def imports_in(path):
     names = []
     for node in ast.walk(ast.parse(path.read_bytes())):
         if isinstance(node, ast.ImportFrom):
@@ -42,29 +34,58 @@ def parts_imported_by(path):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
-    return {name.split(".")[1] for name in names if name.startswith("torchtdhl.")} & set(PARTS)
+    return [name for name in names if name.startswith("torchtdhl.")]
 
 
 @pytest.mark.parametrize("part", PARTS)
 def test_imports_point_up(part):
-    highest = EDGE[part][0] if part in EDGE else part
-    allowed = {part, *ORDER[: ORDER.index(highest) + 1]} - NEVER.get(part, set())
-    allowed |= {edge for edge, (_, users) in EDGE.items() if part in users}
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
-        assert parts_imported_by(path) <= allowed, path
+    allowed = set(ORDER[: ORDER.index(part) + 1]) - NEVER.get(part, set())
+    for path in files_of(part):
+        imported = {name.split(".")[1] for name in imports_in(path)} & set(PARTS)
+        assert imported <= allowed, path
 
 
-def test_test_folders_mirror_the_package():
+def test_storage_takes_only_the_records_from_the_engines():
+    for path in files_of("storage"):
+        of_engines = [name for name in imports_in(path) if name.startswith("torchtdhl.engines")]
+        assert all(name.startswith("torchtdhl.engines.records.") for name in of_engines), path
+
+
+def test_test_folders_are_named_after_the_packages():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    # The command line is tested through the manual, and assembly through the models.
-    assert folders == {part for part in PARTS if (PACKAGE / part).is_dir()} - {"cli", "assembly"}
+    assert folders <= set(PARTS)
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        # Each command's class has the command's name.
+        if path.parent.name != "cli"
+        for node in ast.parse(path.read_bytes()).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_code_map_names_every_part_and_only_files_that_exist():
+    text = (ROOT / "docs" / "code-map.md").read_text("utf-8")
+    assert all(f"`{part}/`" in text or f"`{part}.py`" in text for part in PARTS)
+    for name in re.findall(r"`([\w/]+(?:/|\.py|\.toml))`", text):
+        name = name.rstrip("/")
+        assert (ROOT / name).exists() or any(PACKAGE.rglob(name)), name
 
 
 def test_opening_a_run_loads_no_engine():
     code = "import sys, torchtdhl.storage.run; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torchtdhl.engines.records" in loaded
-    assert not {"torchtdhl.engines", "torch", "numba"} & set(loaded)
+    assert not {"torchtdhl.engines.make", "torch", "numba"} & set(loaded)
+
+
+def test_the_public_modules_need_no_import_of_their_own():
+    for name in ("analysis", "circuit", "examples", "plots"):
+        assert torchtdhl.__getattr__(name) is sys.modules[f"torchtdhl.{name}"]
 
 
 def test_public_names_exist():

@@ -63,6 +63,7 @@ def stand_in_cluster(monkeypatch):
         yield cluster
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, request):
     text, namespace = page.read_text("utf-8"), {}
@@ -94,6 +95,7 @@ def test_the_reference_lists_every_setting():
         assert f"| `{name}` | {default_text(name)} | {description.meaning} |" in text
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

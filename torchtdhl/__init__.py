@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     from torchtdhl.animals.measure import compare, measure
     from torchtdhl.animals.replay import replay
     from torchtdhl.models.model import Model
+    from torchtdhl.paper.reproduce import Reproduction, reproduce
     from torchtdhl.population import BuildContext, PopulationModule
     from torchtdhl.storage.export import export
+    from torchtdhl.storage.folders import PathLike
     from torchtdhl.storage.run import Run, load
     from torchtdhl.training.doctor import doctor
-    from torchtdhl.training.resume import resume
     from torchtdhl.training.sweep import Sweep, sweep
     from torchtdhl.training.train import train
 
@@ -44,10 +45,12 @@ _HOMES = {
     "replay": "animals.replay",
     "doctor": "training.doctor",
     "load": "storage.run",
-    "resume": "training.resume",
+    "reproduce": "paper.reproduce",
+    "Reproduction": "paper.reproduce",
     "sweep": "training.sweep",
     "train": "training.train",
 }
+_PUBLIC_MODULES = ("analysis", "circuit", "examples", "plots")
 
 __all__ = [
     "BuildContext",
@@ -56,6 +59,7 @@ __all__ = [
     "Interrupted",
     "Model",
     "PopulationModule",
+    "Reproduction",
     "Run",
     "StorageError",
     "Sweep",
@@ -67,14 +71,51 @@ __all__ = [
     "load",
     "measure",
     "replay",
+    "reproduce",
     "resume",
     "sweep",
     "train",
 ]
 
 
+def resume(
+    path: "PathLike", *, scheduler: Any = None, quiet: bool = False, **changes: Any
+) -> "Run | Sweep | Fit":
+    """Finish a run, a sweep or a fit from its checkpoints.
+
+    Args:
+        path: The folder of the run, sweep or fit.
+        scheduler: The address of a Dask scheduler, or a Client. By default this machine does the
+            work.
+        quiet: Whether to print only warnings.
+        **changes: New values of `device`, `workers`, `chunk_size`, `cuda_graphs` or `one_pass`. If
+            the work used your own modules or `model`, pass them again. If a sweep or a fit used
+            several, pass a list.
+
+    Returns:
+        The finished `Run`, `Sweep` or `Fit`. Work that was already finished is not done again.
+
+    Example:
+        >>> run = torchtdhl.train("1pa", agents=2, quiet=True)
+        >>> torchtdhl.resume(run.path, workers=1, quiet=True).finished
+        True
+    """
+    # It stands here as it joins two parts: training/ knows nothing of fits.
+    from torchtdhl.storage.folders import as_folder, is_fit, is_sweep
+    from torchtdhl.training.resume import resume_run, resume_sweep
+
+    folder = as_folder(path, "path")
+    if is_fit(folder):
+        from torchtdhl.animals.fit import resume_fit
+
+        return resume_fit(folder, scheduler, quiet, changes)
+    if is_sweep(folder):
+        return resume_sweep(folder, scheduler, quiet, changes)
+    return resume_run(folder, scheduler, quiet, changes)
+
+
 def __getattr__(name: str) -> Any:
-    if name in ("analysis", "circuit", "plots"):
+    if name in _PUBLIC_MODULES:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -82,4 +123,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "analysis", "circuit", "plots"]
+    return [*__all__, *_PUBLIC_MODULES]

@@ -54,12 +54,21 @@ def by_agent(trials, values, columns):
 
 
 def show(title, tables, axes=None):
-    """`tables` has a row for each agent. Gives means with 95% intervals."""
+    """Each of `tables` has a row for each agent."""
+    summaries = {
+        name: pd.DataFrame({"mean": table.mean(), "sem": table.sem(), "n": table.count()})
+        for name, table in tables.items()
+    }
+    show_intervals(title, summaries, axes)
+
+
+def show_intervals(title, summaries, axes):
+    """Print and draw means with their 95% intervals."""
     print(f"\n{title}")
-    for name, table in tables.items():
-        mean, margin = table.mean(), table.sem() * stats.t.ppf(0.975, table.count() - 1)
+    for name, summary in summaries.items():
+        mean, margin = summary["mean"], summary["sem"] * stats.t.ppf(0.975, summary["n"] - 1)
         cells = "  ".join(f"{m:.1f} ± {e:.1f}" for m, e in zip(mean, margin, strict=True))
-        print(f"  {name} (n = {len(table)}): {cells}")
+        print(f"  {name} (n = {summary['n'].max()}): {cells}")
         if axes is not None:
             x = np.arange(1, len(mean) + 1)
             axes.plot(x, mean, marker="o", ms=3, color=COLOURS[name], label=name)
@@ -87,13 +96,11 @@ def reversal(axes):
 def t_maze(axes):
     first_arm, no_choice = {}, {}
     for name, (run,) in runs_by_condition("t-maze"):
-        trials, sessions = run.trials, ["stage", "session"]
-        has_chosen = trials["goal"].notna()
-        choices = trials[has_chosen]
-        if len(choices):
-            first_arm[name] = by_agent(choices, 100.0 * (choices["goal"] == 1), sessions)
-        no_choice[name] = by_agent(trials, 100.0 * ~has_chosen, "stage")
-    show("T-maze: choices of the arm that was better at first (%), by session", first_arm, axes)
+        shares = analysis.choice_curve(run).query("goal == 1")
+        first_arm[name] = shares.assign(mean=100 * shares["mean"], sem=100 * shares["sem"])
+        no_choice[name] = by_agent(run.trials, 100.0 * run.trials["goal"].isna(), "stage")
+    title = "T-maze: choices of the arm that was better at first (%), by session"
+    show_intervals(title, first_arm, axes)
     show("T-maze: trials that reached neither goal (%), by stage", no_choice)
     axes.axvline(10.5, color="0.6", ls=":")
     axes.set(title="T-maze", xlabel="Session", ylabel="Choices of the first better arm (%)")

@@ -88,6 +88,7 @@ def assert_rarely_above_chance(tasks, folder):
     assert above <= stats.binom.ppf(0.99, tasks, level / 2)
 
 
+@pytest.mark.thorough
 def test_control_agents_are_rarely_above_chance_on_random_tasks(tmp_path):
     assert_rarely_above_chance(6, tmp_path)
 

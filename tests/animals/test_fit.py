@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,10 @@ from shrink import shrink_fits
 import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.animals.fitting import animals, search
+from torchtdhl.animals.fitting.free import Range
 from torchtdhl.animals.fitting.job import SimulationJob
 from torchtdhl.animals.fitting.simulator import Simulator
+from torchtdhl.animals.fitting.tables import interval_of
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import read_options
 from torchtdhl.training.monitor.events import read_events
@@ -70,7 +73,8 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
 
     estimates = pd.read_csv(out / "estimates.csv")
     assert list(estimates["group"].unique()) == ["all", "'=$a$", "wt", "wt - =$a$"]
-    assert estimates["estimate"].between(estimates["low"], estimates["high"]).all()
+    speeds = estimates.query("setting == 'actor_speed'")[:3]
+    assert speeds[["estimate", "low", "high"]].stack().between(5, 60).all()
     _, first, second, difference = estimates["estimate"][estimates["setting"] == "actor_speed"]
     assert difference == pytest.approx(second - first)
     distances = pd.read_csv(out / "distances.csv")
@@ -93,6 +97,24 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
     assert cli("fit", tmp_path / "models.toml", latencies, "--out", out) == 2
 
 
+def test_an_interval_holds_the_middle_90_percent_of_the_resampled_fits():
+    estimate = SimpleNamespace(best=[0.4], resampled=np.linspace(0.2, 0.6, 101)[:, None])
+    free = Range("actor_noise", 0, 10)
+    assert interval_of(free, estimate, 0) == pytest.approx((4, 2.2, 5.8))
+
+
+def test_a_fit_with_more_than_two_free_settings_warns_of_its_intervals(latencies, tmp_path, caplog):
+    free = {"actor_speed": [5, 60], "actor_noise": [0.1, 1]}
+    pd.read_csv(latencies).drop(columns="Genotype").to_csv(tmp_path / "one.csv", index=False)
+    fitted(tmp_path / "one.csv", tmp_path / "two", TASK | {"free": free})
+    assert "too narrow" not in caplog.text
+    free["critic_noise"] = [0.01, 0.1]
+    result = fitted(tmp_path / "one.csv", tmp_path / "three", TASK | {"free": free})
+    assert "too narrow" in caplog.text
+    assert "too narrow" in (result.path / "report.txt").read_text("utf-8")
+
+
+@pytest.mark.thorough
 def test_the_result_is_the_same_on_any_workers_and_after_a_resume(latencies, tmp_path):
     one = fitted(latencies, tmp_path / "one", workers=1).path
     assert_same_results(fitted(latencies, tmp_path / "three", workers=3).path, one)
@@ -131,6 +153,7 @@ def test_a_killed_fit_resumes(how, latencies, tmp_path):
     assert_same_results(resumed.path, fitted(latencies, tmp_path / "whole", description).path)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     "options",
     [

@@ -105,6 +105,7 @@ BRIEF = {
 }
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     ("options", "parts"),

@@ -40,6 +40,7 @@ def short(**options):
     return resolve({"stages": [stage(sessions=2)], **SHORT, **size, **options})
 
 
+@pytest.mark.thorough_after(8)
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     "options",

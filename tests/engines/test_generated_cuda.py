@@ -17,6 +17,8 @@ from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
+pytestmark = pytest.mark.thorough
+
 ONE_GOAL = {"goals": [{"cue": 1, "site": 24}], "repeats": 1}
 # From any start, the goal's edge is a few steps away.
 NEAR_GOAL = {"goal_radius": 0.76, "max_time": 3, "learning_rate": 1e-3, "hidden_units": 40}

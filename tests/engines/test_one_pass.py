@@ -26,6 +26,8 @@ from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.options.resolve import resolve
 from torchtdhl.world.protocol import Schedule
 
+pytestmark = pytest.mark.thorough
+
 triton = pytest.importorskip("triton", reason="Triton is installed only on Linux")
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 

@@ -65,6 +65,7 @@ def assert_same_results(records, expected_records, tolerance):
                 np.testing.assert_allclose(learned, values, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("case", CASES)
 def test_results_do_not_depend_on_the_overlap(case, monkeypatch):
     # As in the one-pass step. The size of a batch can change how a product rounds.

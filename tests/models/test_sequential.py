@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import torchtdhl
 from torchtdhl import analysis
-from torchtdhl.animals.fitting.plan import make_plan
 from torchtdhl.circuit import RewardOnset, SequentialRule
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
@@ -184,7 +183,7 @@ def test_cue_cells_and_a_hidden_layer_are_there_only_if_needed(options, features
         ({"eligibility_time": 1}, "eligibility_time = 1 does not apply"),
         ({"activation": "tanh"}, "needs a nonlinear hidden layer"),
         ({"cue_gain": 1}, "needs cue cells"),
-        ({"trace_time_constant": 0.1}, "should be longer than one step"),
+        ({"trace_time_constant": 0.1}, "should be longer than dt"),
         ({"acetylcholine_rate": -1}, "acetylcholine_rate = -1"),
         ({"cue_cells": 0, "bump": True}, "needs a cell for each cue"),
         ({"actor_rule": SequentialRule()}, "cannot take yours"),
@@ -279,8 +278,6 @@ def test_a_quiet_run_prints_nothing_as_it_exits(tmp_path):
     assert process.returncode == 0
 
 
-def test_the_manuals_grids_and_fit_file_are_valid():
+def test_the_manuals_grids_are_valid():
     grids = [expand(read_options(path)) for path in REVERSAL.parent.glob("grid-*.toml")]
     assert [len(conditions) for conditions in grids] == [27, 27]
-    plan = make_plan(read_options(REVERSAL.with_name("fit-rats.toml")))
-    assert [len(condition.ranges) for condition in plan.conditions] == [8, 9]

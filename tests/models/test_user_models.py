@@ -141,7 +141,7 @@ def test_a_stopped_run_resumes_with_the_same_model_only(hebbian, tmp_path, monke
         ({}, r"Pass model=RewardHebbian\(\) again"),
         ({"model": NoCritic()}, r"Pass model=RewardHebbian\(\) again"),
         ({"model": RewardHebbian(mean_time=6)}, "mean_time was 5.0, and is 6"),
-        ({"model": "classic"}, "model cannot change"),
+        ({"model": "classic"}, "cannot change on resuming"),
     ]:
         with pytest.raises(InputError, match=words):
             torchtdhl.resume(tmp_path / "run", **given)
@@ -238,3 +238,15 @@ def test_the_manuals_model_learns(tmp_path):
         return analysis.latency_curve(run)["mean"].tail(20).mean()
 
     assert final_latency() < 0.7 * final_latency(learning_rate=0)
+
+
+def test_a_model_is_checked_for_the_run_and_for_each_stage_that_changes_it():
+    seen = []
+
+    class Checked(torchtdhl.Model):
+        def check(self, settings):
+            seen.append(settings.actor_noise)
+
+    stages = [stage(), stage("same", after="train"), stage("drug", settings={"actor_noise": 0.5})]
+    resolve({"stages": stages, "model": Checked()})
+    assert seen == [0.25, 0.5]

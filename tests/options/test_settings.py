@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from torchtdhl import InputError
 from torchtdhl.options.catalogue import ALL_SETTINGS, as_options
+from torchtdhl.options.conditions import settings_key
 from torchtdhl.options.resolve import resolve
 from torchtdhl.options.topics import TOPICS
 from torchtdhl.settings.schema import SETTINGS
@@ -228,3 +229,11 @@ def test_a_task_file_named_like_a_built_in_takes_nothing_from_it(tmp_path):
     for settings in (resolve({"task": str(path)}), resolve({}, path)):
         assert (settings.task, settings.reward, settings.bump) == ("6pa-transient", 1, False)
     assert resolve({"task": str(path), "stages": [stage()]}).arena.size == 2
+
+
+def test_the_same_settings_have_the_same_key():
+    def key(**options):
+        return settings_key(resolve({"task": "6pa", **options}), but_for=["workers"])
+
+    assert key() == key(seed=0, workers=3) == key(learning_rate=1e-5)
+    assert len({key(), key(seed=1), key(sessions=90), key(activation="tanh")}) == 4

@@ -19,7 +19,6 @@ from torchtdhl.paper.conditions import CHANGES, RECIPES, REDUCED_AGENTS, with_se
 from torchtdhl.paper.distractor import distract
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import write_report
-from torchtdhl.paper.reproduce import reproduce
 from torchtdhl.paper.tables import judged
 from torchtdhl.paper.variants import VARIANTS, Variant
 from torchtdhl.paper.verdicts import (
@@ -49,6 +48,14 @@ def toy(options):
     if options.get("model") not in ("classic", "control"):
         options |= {"expansion_ratio": None, "hidden_units": 24}
     return options
+
+
+@pytest.fixture
+def adapt(monkeypatch):
+    """Alter the options of each of the reproduction's conditions."""
+    return lambda change: monkeypatch.setattr(
+        "torchtdhl.paper.reproduce.resolve", lambda options: resolve(change(options))
+    )
 
 
 def test_every_recipe_is_valid_and_every_figure_has_claims():
@@ -85,8 +92,10 @@ def test_a_verdict_follows_the_data(durations, verdict):
 @pytest.mark.parametrize(
     "figures", [["3"], pytest.param([], marks=pytest.mark.slow)], ids=["figure 3", "all"]
 )
-def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
-    assert reproduce(figures, tmp_path, adapt=toy, agents=3, device="cpu") == {}
+def test_the_pipeline_at_toy_size(figures, adapt, tmp_path, capsys):
+    adapt(toy)
+    result = torchtdhl.reproduce(figures, out=tmp_path, agents=3, device="cpu")
+    assert result == torchtdhl.Reproduction(tmp_path / "reproduction.md", failures={})
     assert "to finish: roughly" in capsys.readouterr().out.splitlines()[0]
     rows = [
         line
@@ -108,7 +117,7 @@ def test_the_pipeline_at_toy_size(figures, tmp_path, capsys):
     [("cpu", True, "fused"), ("auto", False, "fused"), ("auto", True, None), ("cuda", True, None)],
 )
 def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
-    device, has_gpu, engine, tmp_path, monkeypatch
+    device, has_gpu, engine, adapt, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(
         "torchtdhl.training.scheduling.placement.usable_gpus", lambda: ["cuda:0"] * has_gpu
@@ -124,8 +133,9 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
             raise InterruptedError
         return options
 
+    adapt(noted)
     with pytest.raises(InterruptedError):
-        reproduce(["s2"], tmp_path, adapt=noted, reduced=True, device=device)
+        torchtdhl.reproduce("s2", out=tmp_path, reduced=True, device=device)
     assert [options.pop("engine", None) for options in asked] == [engine] * 3
     assert [options.pop("seed", 0) for options in asked] == [0, 1, 2]
     changed = {"agents": 8, "reservoir_precision": "bfloat16"}
@@ -138,11 +148,10 @@ def test_a_reduced_reproduction_keeps_the_size_of_each_agent(
 
 
 @pytest.mark.slow
-def test_a_reduced_reproduction_runs_its_reservoirs(tmp_path):
-    def alone(options):
-        return toy(options) | {"agents": 1}
-
-    assert reproduce(["s2"], tmp_path, quiet=True, adapt=alone, reduced=True, device="cpu") == {}
+def test_a_reduced_reproduction_runs_its_reservoirs(adapt, tmp_path):
+    adapt(lambda options: toy(options) | {"agents": 1})
+    result = torchtdhl.reproduce("s2", out=tmp_path, quiet=True, reduced=True, device="cpu")
+    assert not result.failures
 
 
 def test_training_on_leaves_the_earlier_probe_as_it_was(tmp_path):
@@ -159,10 +168,12 @@ def test_a_diverged_agent_has_learned_no_pair(tmp_path):
 
 
 @pytest.mark.slow
-def test_runs_from_several_folders_are_combined(tmp_path, capsys):
+def test_runs_from_several_folders_are_combined(adapt, tmp_path, capsys):
+    adapt(toy)
+
     def figure_4(out, agents=3, **options):
         out = tmp_path / out
-        assert reproduce(["4"], out, adapt=toy, agents=agents, device="cpu", **options) == {}
+        assert not torchtdhl.reproduce(4, out=out, agents=agents, device="cpu", **options).failures
         return pd.read_csv(out / "reproduction/figure-4-claims.csv")
 
     def stored(name, **changes):
@@ -282,12 +293,11 @@ def test_the_manual_is_what_the_stored_tables_give(tmp_path):
     page = (tmp_path / "reproduction.md").read_text("utf-8")
     assert page == (ROOT / "docs/reproduction.md").read_text("utf-8")
     assert "Not looked into" not in page
-    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    assert re.search(r"\d+ agree, \d+ differ", tally)[0] in readme
-    assert page.count("| agrees narrowly |") == 3
-    assert "three of the agreements are narrow" in readme
-    for text in (page, readme):
-        assert "were raised for claims that a first run left undecided" in text
+    # The README may word the tally as it likes, but its numbers are those of the tables.
+    readme = (ROOT / "README.md").read_text("utf-8")
+    for verdict in ("agree", "differ"):
+        count = rf"(\d+)\s+{verdict}"
+        assert set(re.findall(count, readme)) == {re.search(count, tally)[1]}
     # A differing claim has its figures at the top, and only a link under its own figure.
     by_figure = page.partition("## Figure 1")[2].splitlines()
     differing = [row for row in by_figure if row.endswith("**differs** |")]

@@ -15,13 +15,13 @@ from torchtdhl import InputError
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.options.resolve import resolve
+from torchtdhl.training.resume import settings_for_resume
 from torchtdhl.training.scheduling import chunks, cluster, timing
 from torchtdhl.training.scheduling.chunks import chunk_size
 from torchtdhl.training.scheduling.gpus import missing_kernels
 from torchtdhl.training.scheduling.jobs import Hooks, Job
 from torchtdhl.training.scheduling.placement import choose_engine
 from torchtdhl.training.scheduling.pools import local_pool
-from torchtdhl.training.train import settings_for_resume
 from torchtdhl.world.world import World
 
 
@@ -30,7 +30,7 @@ def cards(monkeypatch, tmp_path):
     """Install cards of given capabilities. A GPU is slow to start, and fast for many agents."""
     timed = []
 
-    def measure(settings, parts, agents, threads):
+    def measure(settings, parts, agents, threads, jobs=1):
         timed.append(settings.device)
         return (
             timing.Speed(1, 8e-5) if settings.device == "cpu" else timing.Speed(30, 8e-5 / agents)
@@ -118,6 +118,21 @@ def test_a_cold_compilation_is_not_part_of_a_timing(monkeypatch):
     monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     speed = timing.measure_speed(six_pairs(engine="fused", device="cpu"), {}, 1, threads=1)
     assert speed == pytest.approx((1.1, 0.1 / 320))
+
+
+def test_cores_that_share_a_dense_reservoirs_bandwidth_are_timed_together(cards, monkeypatch):
+    cards((8, 9))
+    side_by_side = {}
+
+    def measure(settings, parts, agents, threads, jobs):
+        side_by_side[settings.model] = jobs
+        return timing.Speed(1, 1)
+
+    monkeypatch.setattr(timing, "measure_speed", measure)
+    for model in ("nonlinear", "reservoir"):
+        settings = six_pairs(model=model, agents=200, engine="fused", device="cpu", workers=4)
+        timing.expected_seconds(settings, {})
+    assert side_by_side == {"nonlinear": 1, "reservoir": 4}
 
 
 def test_a_gpu_is_timed_with_the_threads_and_shapes_of_the_run(cards, monkeypatch):

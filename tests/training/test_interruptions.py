@@ -170,8 +170,9 @@ def test_divergence_is_announced(options, tmp_path, capsys, caplog):
     run = train(tmp_path, learning_rate=1e25, quiet=False, probes=[2], **options)
     assert run.finished
     assert run.diverged == [0, 1]
-    assert "2 of 2 agents diverged" in capsys.readouterr().out
-    assert "Agent 1" in caplog.text
+    (line,) = caplog.messages
+    assert "2 of 2 agents diverged" in line
+    assert "2 of 2" not in capsys.readouterr().out
     assert "NaN" not in (run.path / "summary.json").read_text()
     assert "2 diverged" in plots.plot_latency(run).legends[0].get_texts()[0].get_text()
 

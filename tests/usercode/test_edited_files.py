@@ -22,6 +22,8 @@ from helpers import train
 train(sys.argv[1] + "/run", **json.loads(sys.argv[2]))
 """
 
+pytestmark = pytest.mark.thorough
+
 
 class Clone:
     def __init__(self, folder):

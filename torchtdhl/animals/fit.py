@@ -9,13 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchtdhl.animals.fitting import checks as fit_checks
+from torchtdhl.animals.fitting import checks
 from torchtdhl.animals.fitting import folder as files
 from torchtdhl.animals.fitting import tables as results
 from torchtdhl.animals.fitting.animals import ALL, Animals
 from torchtdhl.animals.fitting.plan import FitPlan, make_plan
 from torchtdhl.animals.fitting.recovery import recover, simulations_to_recover
-from torchtdhl.animals.fitting.report import opening_lines, report
+from torchtdhl.animals.fitting.report import MOST_FREE_TO_TRUST, TOO_NARROW, opening_lines, report
 from torchtdhl.animals.fitting.scoring import Fitted, fit_condition, simulations_to_fit
 from torchtdhl.animals.fitting.search import Budget
 from torchtdhl.animals.fitting.simulator import Simulator
@@ -23,16 +23,16 @@ from torchtdhl.animals.fitting.sources import read_trials
 from torchtdhl.animals.gather import Sources
 from torchtdhl.animals.tracks.reading import READING
 from torchtdhl.engines.notices import telling_of_compiling
-from torchtdhl.errors import InputError
+from torchtdhl.errors import warn_once
 from torchtdhl.models.model import Parts
 from torchtdhl.options.resolve import merged, read_options
-from torchtdhl.settings.validation import shown
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use, write_atomically
 from torchtdhl.storage.folders import PathLike, as_folder, claim, new_folder
 from torchtdhl.storage.run import FIGURES, SUMMARY
 from torchtdhl.storage.tables import write_csv
 from torchtdhl.training.monitor.board import event_log
 from torchtdhl.training.monitor.progress import Progress
+from torchtdhl.training.resume import ready_to_resume
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.interrupts import (
     quoted,
@@ -41,7 +41,6 @@ from torchtdhl.training.scheduling.interrupts import (
     stop_requests,
 )
 from torchtdhl.training.scheduling.pools import Pool
-from torchtdhl.usercode.identity import MODULE_KEYWORDS, is_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +133,11 @@ def fit(
     animals = Animals(trials, plan.task, plan.measures, plan.log_measures)
     with telling_of_compiling(quiet):
         conditions = tuple(
-            fit_checks.with_engine(condition, scheduler is not None, quiet)
+            checks.with_engine(condition, scheduler is not None, quiet)
             for condition in plan.conditions
         )
         for condition in conditions:
-            fit_checks.check_module_numbers_have_effect(condition, animals)
+            checks.check_module_numbers_have_effect(condition, animals)
         plan = replace(
             plan,
             conditions=conditions,
@@ -150,31 +149,15 @@ def fit(
             folder = claim(folder) if out is None else folder
             with lock_folder(folder):
                 check_unused(folder)
-                code = [fit_checks.code_of(condition) for condition in conditions]
-                files.write_fit(folder, plan, code, trials, paths)
+                files.write_fit(folder, plan, trials, paths)
                 return _FitRun(folder, plan, quiet, began).finish(cluster, scheduler)
 
 
 def resume_fit(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Fit:
     """A fit is worked through again from its start, with the simulations that it has stored."""
-    began, offered = time.process_time(), {}
-    changes = {name: value for name, value in changes.items() if value is not None}
-    for name in changes.keys() & {"model", *MODULE_KEYWORDS}:
-        given = changes.pop(name)
-        offered[name] = list(given) if isinstance(given, list | tuple) else [given]
-        if not all(is_part(name, part) for part in offered[name]):
-            raise InputError(f"{name} = {shown(given)} cannot change on resuming.")
-    plan, identities = files.read_plan(folder)
-    for name in offered:
-        if not any(name in stored.get("modules", {}) for stored in identities):
-            raise InputError(f"{folder} used no {name} of your own, so leave it out.")
+    began, plan = time.process_time(), files.read_plan(folder)
     with telling_of_compiling(quiet):
-        conditions = tuple(
-            fit_checks.condition_for_resume(
-                condition, stored, offered, changes, folder, scheduler is not None
-            )
-            for condition, stored in zip(plan.conditions, identities, strict=True)
-        )
+        conditions = tuple(ready_to_resume(folder, plan.conditions, changes, scheduler is not None))
         with cluster_pool(scheduler) as cluster, lock_folder(folder):
             run = _FitRun(folder, replace(plan, conditions=conditions), quiet, began)
             return run.finish(cluster, scheduler)
@@ -195,6 +178,8 @@ class _FitRun:
         total += simulations_to_recover(animals, budgets, plan.recover)
         if not self._quiet:
             print(opening_lines(animals, len(budgets), total, plan.task.agents), flush=True)
+        if any(len(condition.ranges) > MOST_FREE_TO_TRUST for condition in plan.conditions):
+            warn_once(TOO_NARROW)
         how_to_resume = resume_command(folder, scheduler)
         if parts := dict.fromkeys(name for each in plan.conditions for name in each.parts):
             how_to_resume = resume_call(folder, parts)

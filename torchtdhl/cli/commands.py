@@ -133,16 +133,18 @@ class Reproduce:
     settings: Machine
 
     def run(self) -> int:
-        from torchtdhl.paper.reproduce import reproduce
-
-        options = given_options(self.settings)
-        if self.agents is not None:
-            options["agents"] = self.agents
-        options |= {"reduced": self.reduced, "combine": self.combine}
-        failures = reproduce(
-            self.figures, self.out, self.report, self.scheduler, self.quiet, **options
+        options: dict[str, Any] = given_options(self.settings) | {"agents": self.agents}
+        result = torchtdhl.reproduce(
+            self.figures,
+            reduced=self.reduced,
+            out=self.out,
+            report=self.report,
+            combine=self.combine,
+            scheduler=self.scheduler,
+            quiet=self.quiet,
+            **options,
         )
-        return int(bool(failures))
+        return int(bool(result.failures))
 
 
 @dataclass(kw_only=True)

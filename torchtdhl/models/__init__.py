@@ -4,7 +4,14 @@ A model's file imports PyTorch only inside `build`, as `torchtdhl --help` reads 
 """
 
 from torchtdhl.models.a2c import A2C
-from torchtdhl.models.actor_critics import Classic, Control, Expanded, Linear, Nonlinear, Reservoir
+from torchtdhl.models.actor_critics import (
+    Classic,
+    Control,
+    Expanded,
+    Linear,
+    Nonlinear,
+    ReservoirModel,
+)
 from torchtdhl.models.model import Model
 from torchtdhl.models.one_shot import OneShot
 from torchtdhl.models.sequential import Sequential
@@ -15,7 +22,7 @@ BUILT_IN_MODELS: dict[str, type[Model]] = {
     "expanded": Expanded,
     "linear": Linear,
     "nonlinear": Nonlinear,
-    "reservoir": Reservoir,
+    "reservoir": ReservoirModel,
     "one_shot": OneShot,
     "sequential": Sequential,
     "a2c": A2C,

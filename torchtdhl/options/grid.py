@@ -4,32 +4,20 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchtdhl._base.text import for_file_name
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings, given_values
-from torchtdhl.models.model import Model, Parts
+from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import ALL_SETTINGS, as_options
+from torchtdhl.options.conditions import Condition, settings_key
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown, suggestion
 
 MAX_CONDITIONS = 2000
-
-
-@dataclass(frozen=True)
-class Condition:
-    """`swept` has the value of each setting that the sweep varies, where it applies."""
-
-    name: str
-    swept: dict[str, Any]
-    settings: Settings
-    parts: Parts = field(default_factory=dict)
-    # A stored condition has this in place of `parts`, to know them by when they are passed again.
-    identity: dict[str, Any] = field(default_factory=dict)
 
 
 def expand(description: Mapping[str, Any], source: Path | None = None) -> list[Condition]:
@@ -53,7 +41,7 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
     for model in varied_models:
         swept_names += _values_in(model)
 
-    conditions: dict[Settings, Condition] = {}
+    conditions: dict[str, Condition] = {}
     for number, (table, *point) in enumerate(itertools.product(listed, *axes.values()), start=1):
         changes = dict(dotted(table)) | dict(zip(axes, point, strict=True))
         title = changes.pop("name", None)
@@ -63,8 +51,8 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
             settings = resolve(with_task_beside(options, source) if source else options)
         except InputError as error:
             raise InputError(f"Condition {number}, {shown(changes)}: {error}") from None
-        if settings in conditions:
-            raise InputError(f"Condition {number} is the same as {conditions[settings].name}.")
+        if (key := settings_key(settings)) in conditions:
+            raise InputError(f"Condition {number} is the same as {conditions[key].name}.")
         swept = _swept_values(settings, swept_names, options)
         if "rate_maps" in swept and isinstance(options["rate_maps"], str):
             swept["rate_maps"] = options["rate_maps"]
@@ -74,7 +62,7 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
             words = [str(title), *(f"{name}={swept.get(name)}" for name in axes)]
         folder_name = f"{number:03d}-{for_file_name(' '.join(words) or 'default', 80)}"
         parts = {"model": options["model"]} if settings.has_user_model else {}
-        conditions[settings] = Condition(folder_name, swept, settings, parts)
+        conditions[key] = Condition(folder_name, settings, parts, swept)
     return list(conditions.values())
 
 

@@ -13,7 +13,7 @@ from torchtdhl.options.checks import check_settings
 from torchtdhl.settings.files import read_toml
 from torchtdhl.settings.rate_maps import found_beside
 from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
-from torchtdhl.settings.task import TASK_FILES, Arena, Stage
+from torchtdhl.settings.task import TASK_FILES, ArenaSettings, Stage
 from torchtdhl.settings.validation import shown, suggestion, with_changes
 
 FORMAT_VERSION = 3
@@ -141,7 +141,7 @@ def _with_task(options: dict[str, Any], label: str, depth: int = 0) -> dict[str,
     return merged(described, {**options, "task": described["task"]})
 
 
-def _sized(arena: Arena, given: Mapping[str, Any]) -> Arena:
+def _sized(arena: ArenaSettings, given: Mapping[str, Any]) -> ArenaSettings:
     """A polygon's size is that of the centred square around it, which the place cells cover."""
     reach = max((abs(x) for vertex in arena.vertices for x in vertex), default=0)
     return arena if not reach or _has(given["arena"], "size") else replace(arena, size=2 * reach)

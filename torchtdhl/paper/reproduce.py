@@ -1,52 +1,100 @@
 """Run the paper's figures one after another, and write the report as they finish."""
 
 from collections import ChainMap
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
-from torchtdhl.options.catalogue import as_options, settings_from
-from torchtdhl.options.grid import Condition
-from torchtdhl.options.resolve import resolve
+from torchtdhl.options.catalogue import settings_from
+from torchtdhl.options.conditions import Condition
+from torchtdhl.options.resolve import merged, resolve
 from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe, with_seed
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
-from torchtdhl.paper.stored_runs import CONDITIONS, find_stored_runs
+from torchtdhl.paper.stored_runs import CONDITIONS, find_stored_runs, stands_for
 from torchtdhl.paper.tables import write_results
-from torchtdhl.settings.schema import EXECUTION, Settings
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import suggestion
-from torchtdhl.storage.config import CONFIG, read_config
+from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder
 from torchtdhl.storage.folders import PathLike, as_folder
+from torchtdhl.storage.manifest import read_run_condition
 from torchtdhl.storage.run import load, read_summary
+from torchtdhl.training.resume import ready_to_resume
 from torchtdhl.training.scheduling.chunks import worker_count
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.interrupts import quoted
-from torchtdhl.training.scheduling.placement import choose_engine, offers_gpu, why_not_fused
+from torchtdhl.training.scheduling.placement import choose_engine, offers_gpu
 from torchtdhl.training.scheduling.sizes import check_disk
 from torchtdhl.training.sweep import train_conditions
-from torchtdhl.usercode.edits.record import check_same_code, code_record
-from torchtdhl.usercode.edits.sample import sample_modules
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The outcome of `reproduce`.
+
+    Attributes:
+        report: The page that judges each claim. Its figures and CSV tables are in the folder
+            reproduction/ beside it.
+        failures: The error message of each condition that failed, by its name. A figure that needs
+            such a condition is not drawn.
+
+    Example:
+        >>> torchtdhl.reproduce("6b", quiet=True).failures
+        {}
+    """
+
+    report: Path
+    failures: dict[str, str]
 
 
 def reproduce(
-    figures: Sequence[str],
-    out: PathLike,
+    figures: str | int | Sequence[str | int] = (),
+    *,
+    agents: int | None = None,
+    reduced: bool = False,
+    out: PathLike = "runs/paper",
     report: PathLike | None = None,
+    combine: PathLike | Sequence[PathLike] = (),
+    device: str | None = None,
+    workers: int | None = None,
     scheduler: Any = None,
     quiet: bool = False,
-    adapt: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: options,
-    reduced: bool = False,
-    combine: PathLike | Sequence[PathLike] = (),
-    **common: Any,
-) -> dict[str, str]:
-    """Return the errors of any conditions that failed. `adapt` may alter each one's options.
+) -> Reproduction:
+    """Redraw the paper's figures, and check its claims. Call it again to resume.
 
-    A condition is not trained if one of the folders of `combine` has a finished run of it.
+    All figures together take a day or more on a CPU. An estimate is printed first.
+
+    Args:
+        figures: One or several of 1 to 6, "6b", "s1", "s2", "robustness", "a2c" and "variants". By
+            default all are drawn.
+        agents: The number of agents in each condition. By default it is the paper's 200 or 40.
+        reduced: Whether to train as many agents as our reproduction did, in place of `agents`.
+        out: The folder that keeps the runs. It is new, empty, or that of an earlier call.
+        report: The folder for the report. By default it is `out`.
+        combine: Folders of runs, sweeps or reproductions. A condition is not trained if one of
+            them has a finished run of it.
+        device: "cpu", "cuda" or one GPU such as "cuda:1". By default each condition runs where it
+            is fastest.
+        workers: The number of CPU threads. By default there is one for each usable core.
+        scheduler: The address of a Dask scheduler, or a Client. By default this machine does the
+            work.
+        quiet: Whether to print only warnings.
+
+    Returns:
+        Where the report is, and what failed.
+
+    Raises:
+        InputError: If an argument cannot be used. Nothing has been written by then.
+
+    Example:
+        >>> torchtdhl.reproduce("6b", quiet=True).report.name  # This figure needs no training.
+        'reproduction.md'
     """
+    common = merged({"agents": agents, "device": device, "workers": workers})
     keys, folder = _chosen(figures), as_folder(out)
     report_folder = folder if report is None else as_folder(report, "report")
     given, remote = settings_from(common), scheduler is not None
@@ -61,9 +109,9 @@ def reproduce(
         options = _options(name, recipe, reduced, common, gpu)
         if offset:
             options["seed"] = given.seed + offset
-        settings = choose_engine(resolve(adapt(options)), remote=remote)
+        settings = choose_engine(resolve(options), remote=remote)
         recipes[run] = recipe
-        conditions[run] = _condition(folder, f"{run}-{settings.agents}-agents", settings)
+        conditions[run] = _condition(folder, f"{run}-{settings.agents}-agents", settings, remote)
     stored = find_stored_runs(combine, {name: c.settings for name, c in conditions.items()})
     paths = {name: folder / CONDITIONS / c.name for name, c in conditions.items()} | stored
     left = {
@@ -111,10 +159,13 @@ def reproduce(
         headline = write_report(report_folder)
     if not quiet:
         print(f"{headline}\nReport: {quoted(report_folder / REPORT)}")
-    return failures
+    return Reproduction(report_folder / REPORT, failures)
 
 
-def _chosen(figures: Sequence[str]) -> list[str]:
+def _chosen(figures: Any) -> list[str]:
+    if isinstance(figures, str) or not isinstance(figures, Iterable):
+        figures = [figures]
+    figures = [str(name) for name in figures]
     keys = [
         name.lower().removeprefix("figure").removeprefix("fig").strip(" .-_") for name in figures
     ]
@@ -150,20 +201,17 @@ def _options(
     return options
 
 
-def _condition(folder: Path, name: str, settings: Settings) -> Condition:
+def _condition(folder: Path, name: str, settings: Settings, remote: bool) -> Condition:
     """A stored run is continued only if it is the same experiment, and on its own engine."""
     path = folder / CONDITIONS / name
     if not (path / CONFIG).exists():
-        return Condition(name, {}, settings)
-    stored, provenance = read_config(path)
-    resumed = replace(stored, **{key: getattr(settings, key) for key in EXECUTION})
-    if stored.engine == "fused":
-        resumed = replace(resumed, device="cpu")
-    if as_options(replace(settings, engine=stored.engine, device=resumed.device)) != as_options(
-        resumed
-    ):
+        return Condition(name, settings)
+    stored = read_run_condition(path)
+    if not stands_for(stored, settings):
         raise InputError(f"{path} holds a run with other settings. Choose another out folder.")
-    check_same_code(provenance, code_record(sample_modules(resumed, {})), path)
-    if resumed.engine == "fused" and (why_not := why_not_fused(resumed, {})):
-        raise InputError(f"{path} was trained on the fused engine, but now {why_not}")
-    return Condition(name, {}, resumed)
+    execution = {"device": settings.device, "workers": settings.workers}
+    if stored.settings.engine == "fused":
+        execution["device"] = "cpu"
+    # The number of workers is this call's, even if it gives none.
+    stored = replace(stored, settings=replace(stored.settings, workers=None))
+    return ready_to_resume(path, [stored], execution, remote)[0]

@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from torchtdhl.errors import InputError
-from torchtdhl.options.catalogue import as_options
+from torchtdhl.options.conditions import Condition, settings_key
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT, Settings
-from torchtdhl.storage.config import CONFIG, read_config
+from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.folders import PathLike, as_folder
+from torchtdhl.storage.manifest import read_run_condition
 from torchtdhl.storage.run import read_summary
-from torchtdhl.usercode.edits.record import check_same_code, code_record
-from torchtdhl.usercode.edits.sample import sample_modules
+from torchtdhl.usercode.edits.record import check_same_code
 
 CONDITIONS = "conditions"
 
@@ -41,19 +40,23 @@ def find_stored_runs(
     return best
 
 
+def stands_for(stored: Condition, wanted: Settings) -> bool:
+    """Whether a stored run is the same experiment, with at least as many agents."""
+    if stored.stored_identity.get("modules") or stored.settings.agents < wanted.agents:
+        return False
+    keys = {settings_key(each, OUTSIDE_THE_EXPERIMENT) for each in (stored.settings, wanted)}
+    return len(keys) == 1
+
+
 def _matches_in(folder: Path, conditions: Mapping[str, Settings]) -> list[tuple[str, Path, int]]:
     """The name of the condition, the folder and the number of agents of each usable run."""
-    wanted = {name: _experiment(settings) for name, settings in conditions.items()}
     matches = []
     for path in _finished_runs_in(folder):
-        stored, provenance = read_config(path)
-        if provenance.get("modules") or stored.has_user_model:
-            continue
-        experiment = _experiment(stored)
+        stored = read_run_condition(path)
         for name, settings in conditions.items():
-            if experiment == wanted[name] and stored.agents >= settings.agents:
-                check_same_code(provenance, code_record(sample_modules(stored, {})), path)
-                matches.append((name, path, stored.agents))
+            if stands_for(stored, settings):
+                check_same_code(stored.stored_identity, stored.code, path)
+                matches.append((name, path, stored.settings.agents))
     return matches
 
 
@@ -62,9 +65,3 @@ def _finished_runs_in(folder: Path) -> list[Path]:
     patterns = (CONFIG, f"*/{CONFIG}", f"{CONDITIONS}/*/{CONFIG}")
     runs = sorted(config.parent for pattern in patterns for config in folder.glob(pattern))
     return [run for run in runs if read_summary(run).get("finished")]
-
-
-def _experiment(settings: Settings) -> dict[str, Any]:
-    # Only the torch engine has the setting tf32.
-    options = {"tf32": False} | as_options(settings)
-    return {name: value for name, value in options.items() if name not in OUTSIDE_THE_EXPERIMENT}

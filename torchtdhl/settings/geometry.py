@@ -9,13 +9,13 @@ import shapely
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.task import Arena
+from torchtdhl.settings.task import ArenaSettings
 from torchtdhl.settings.values import Point
 
 _ON_A_WALL_M = 1e-6
 
 
-def outline(arena: Arena) -> Any:
+def outline(arena: ArenaSettings) -> Any:
     half = arena.size / 2
     if arena.shape == "circle":
         return shapely.Point(0, 0).buffer(half, quad_segs=256)
@@ -25,7 +25,7 @@ def outline(arena: Arena) -> Any:
     return shapely.Polygon(arena.vertices).buffer(arena.size * 5e-7, join_style="mitre")
 
 
-def wall_segments(arena: Arena) -> np.ndarray:
+def wall_segments(arena: ArenaSettings) -> np.ndarray:
     """[walls, 2 ends, 2]. A polygon's edges are walls like the others."""
     walls = np.array([(wall.start, wall.end) for wall in arena.walls]).reshape(-1, 2, 2)
     if arena.shape != "polygon":
@@ -39,7 +39,7 @@ def discs(settings: Settings) -> np.ndarray:
     return np.array([(*disc.centre, disc.radius) for disc in settings.obstacles]).reshape(-1, 3)
 
 
-def distance_outside(arena: Arena, points: np.ndarray) -> np.ndarray:
+def distance_outside(arena: ArenaSettings, points: np.ndarray) -> np.ndarray:
     """How far each point is past the boundary: negative inside."""
     if arena.shape == "circle":
         return np.hypot(*points.T) - arena.size / 2
@@ -51,7 +51,7 @@ def distance_outside(arena: Arena, points: np.ndarray) -> np.ndarray:
     return np.where(shapely.contains_xy(shape, *points.T), -distance, distance)
 
 
-def is_near_edge(arena: Arena, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+def is_near_edge(arena: ArenaSettings, x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
     """Which points are within `width` of the boundary, or past it."""
     inner = arena.size / 2 - width
     if arena.shape == "circle":
@@ -90,7 +90,7 @@ def share_of_floor(settings: Settings, goals: Sequence[Point], radius: float) ->
     return float(np.any(near, axis=0).mean())
 
 
-def check_shape(arena: Arena) -> None:
+def check_shape(arena: ArenaSettings) -> None:
     if arena.shape != "polygon":
         if arena.vertices:
             raise InputError('arena.vertices needs shape = "polygon".')

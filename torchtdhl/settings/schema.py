@@ -10,7 +10,7 @@ from pydantic.dataclasses import dataclass
 from torchtdhl.settings.anatomy import Anatomy
 from torchtdhl.settings.description import Description, Scope, setting
 from torchtdhl.settings.rate_maps import RateMapsSetting
-from torchtdhl.settings.task import Arena, Obstacle, Stage
+from torchtdhl.settings.task import ArenaSettings, Obstacle, Stage
 from torchtdhl.settings.values import (
     ONE_OR_MANY,
     STRICT_KEYS,
@@ -229,7 +229,9 @@ class Settings:
     tensorboard: bool = setting(True, "write TensorBoard events")
     figures: bool = setting(True, "draw figures and TensorBoard images while training")
 
-    arena: Arena = setting(Arena(), "the arena, as a TOML table", usually="the task's")
+    arena: ArenaSettings = setting(
+        ArenaSettings(), "the arena, as a TOML table", usually="the task's"
+    )
     stages: tuple[Stage, ...] = setting((), "the stages, as a TOML array", usually="the task's")
 
     # These three follow from the model, and are not settings themselves.

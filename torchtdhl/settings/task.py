@@ -54,7 +54,7 @@ class Wall:
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
-class Arena:
+class ArenaSettings:
     """Centred on the origin, with x to the east and y to the north."""
 
     shape: Annotated[Shape, any_spelling(Shape)] = "square"
@@ -109,13 +109,13 @@ class Goal:
         if self.draw and not listed:
             raise ValueError("has a draw, which needs a list of positions or sites")
 
-    def candidates(self, arena: Arena) -> tuple[Point, ...]:
+    def candidates(self, arena: ArenaSettings) -> tuple[Point, ...]:
         """Every place that it can have."""
         if self.position is not None:
             return (self.position,)
         return self.positions or tuple(map(arena.site, self.sites or [self.site or 0]))
 
-    def location(self, arena: Arena) -> Point:
+    def location(self, arena: ArenaSettings) -> Point:
         """The place of a goal that is not drawn."""
         (only,) = self.candidates(arena)
         return only

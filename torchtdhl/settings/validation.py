@@ -10,11 +10,18 @@ from pydantic import TypeAdapter, ValidationError
 
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import SETTINGS, Settings
-from torchtdhl.settings.task import Arena, Goal, Obstacle, SharedStageSettings, Silence, Stage
+from torchtdhl.settings.task import (
+    ArenaSettings,
+    Goal,
+    Obstacle,
+    SharedStageSettings,
+    Silence,
+    Stage,
+)
 
 _ADAPTER = TypeAdapter(Settings)
 _TABLES = {
-    "arena": Arena,
+    "arena": ArenaSettings,
     "obstacles": Obstacle,
     "stages": Stage,
     "goals": Goal,

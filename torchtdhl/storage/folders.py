@@ -1,4 +1,4 @@
-"""Where new results go."""
+"""What a folder holds, and where new results go."""
 
 import itertools
 import os
@@ -12,7 +12,11 @@ from torchtdhl.storage.disk import check_unused, writing
 from torchtdhl.storage.tables import check_parquet
 
 PathLike = str | os.PathLike[str]
-FIT, ANIMALS = "fit.toml", "animals.csv"
+SWEEP, FIT, ANIMALS = "sweep.toml", "fit.toml", "animals.csv"
+
+
+def is_sweep(folder: Path) -> bool:
+    return (folder / SWEEP).is_file()
 
 
 def is_fit(folder: Path) -> bool:

@@ -66,11 +66,6 @@ def closing_lines(run: Run) -> str:
             if len(stage.cues) > 1 and probes[-1]["pairs_learned"]["n"]:
                 learned = _spread(probes[-1]["pairs_learned"])
                 lines.append(f"{lead}pairs learned: {learned} of {len(stage.scored_cues)}")
-    if run.diverged:
-        lines.append(
-            f"  {len(run.diverged)} of {run.settings.agents} agents diverged. They are left out "
-            "from then on, and listed in summary.json."
-        )
     lines.append(f"Saved in {quoted(run.path)}")
     if run.settings.tensorboard:
         lines.append(f"To look: tensorboard --logdir {quoted(run.path)} (or make tensorboard)")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from torchtdhl.errors import InputError
 from torchtdhl.plots.gallery import save_figures
-from torchtdhl.storage.folders import PathLike, as_folder
+from torchtdhl.storage.folders import PathLike, as_folder, is_sweep
+from torchtdhl.storage.manifest import read_sweep
 from torchtdhl.storage.run import FIGURES, load
-from torchtdhl.storage.sweep import is_sweep, read_conditions
 from torchtdhl.training.sweep import results_table, save_sweep_figures
 
 
@@ -19,6 +19,6 @@ def redraw(paths: Sequence[PathLike], out: PathLike | None) -> list[Path]:
         raise InputError(
             "A sweep is plotted on its own. To compare runs in it, name their folders."
         )
-    conditions = read_conditions(folders[0])
+    conditions = read_sweep(folders[0])
     target = folders[0] / FIGURES if out is None else as_folder(out)
     return save_sweep_figures(target, conditions, results_table(folders[0], conditions, {}))

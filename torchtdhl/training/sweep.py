@@ -12,14 +12,14 @@ import pandas as pd
 from torchtdhl._base.text import counted, for_file_name
 from torchtdhl.analysis.learning import final_scores
 from torchtdhl.errors import InputError
-from torchtdhl.models.model import Model, Parts
-from torchtdhl.options.grid import Condition, expand
+from torchtdhl.options.conditions import Condition
+from torchtdhl.options.grid import expand
 from torchtdhl.options.resolve import merged, read_options
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use
 from torchtdhl.storage.folders import PathLike, claim, new_folder
+from torchtdhl.storage.manifest import write_sweep
 from torchtdhl.storage.run import FIGURES, Run, load
-from torchtdhl.storage.sweep import RESULTS, read_conditions, write_conditions
 from torchtdhl.storage.tables import trials_table, write_csv
 from torchtdhl.training.scheduling.active_run import RunRequest
 from torchtdhl.training.scheduling.cluster import cluster_pool
@@ -28,10 +28,9 @@ from torchtdhl.training.scheduling.interrupts import quoted, resume_call, resume
 from torchtdhl.training.scheduling.placement import choose_engine, describe
 from torchtdhl.training.scheduling.pools import Pool
 from torchtdhl.training.scheduling.sizes import check_disk
-from torchtdhl.training.train import checked_against_stored_code, settings_for_resume
-from torchtdhl.usercode.identity import check_same_model, check_same_parts, part_names
 
 log = logging.getLogger("torchtdhl")
+RESULTS = "results.csv"
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,53 +99,14 @@ def sweep(
     check_disk(folder, [condition.settings for condition in conditions])
     with cluster_pool(scheduler) as cluster:
         folder = claim(folder) if out is None else folder
-        return _run(folder, conditions, cluster, scheduler, quiet, new=True)
-
-
-def resume_sweep(
-    folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any], models: list[Model]
-) -> Sweep:
-    conditions = read_conditions(folder)
-    if models and not any(condition.settings.has_user_model for condition in conditions):
-        raise InputError(f"{folder} used no model of your own, so leave model out.")
-    for index, condition in enumerate(conditions):
-        settings, parts = condition.settings, _model_for(folder, condition, models)
-        if (folder / condition.name / CONFIG).exists():
-            settings = checked_against_stored_code(folder / condition.name, settings, parts)
-        settings = settings_for_resume(settings, changes, parts, scheduler is not None, quiet=True)
-        conditions[index] = replace(condition, settings=settings, parts=parts)
-    with cluster_pool(scheduler) as cluster:
-        return _run(folder, conditions, cluster, scheduler, quiet, new=False)
-
-
-def _model_for(folder: Path, condition: Condition, models: list[Model]) -> Parts:
-    """Which of the models that were passed again a stored condition was made with."""
-    settings = condition.settings
-    if not settings.has_user_model:
-        return {}
-    problem = InputError(
-        f"{folder} was trained with a model of your own. Pass model={settings.model}() again, "
-        "from Python, or a list if the sweep has several."
-    )
-    for model in models:
-        if part_names({"model": model}) == condition.identity.get("modules"):
-            try:
-                check_same_parts(condition.identity, {"model": model}, folder)
-                check_same_model(settings, model, folder, but_for=condition.swept)
-                return {"model": model}
-            except InputError as error:
-                problem = error
-    raise problem
+        return run_sweep(folder, conditions, cluster, scheduler, quiet, new=True)
 
 
 def train_conditions(
     folder: Path, conditions: list[Condition], cluster: Pool | None, quiet: bool, resume_with: str
 ) -> dict[str, str]:
     """Start or continue each condition. Report those that fail, and return their errors."""
-    requests = [
-        RunRequest(folder / condition.name, condition.settings, condition.parts)
-        for condition in conditions
-    ]
+    requests = [RunRequest(folder / condition.name, condition) for condition in conditions]
     failures = {
         path.name: f"{type(error).__name__}: {error}"
         for path, error in train_all(requests, cluster, quiet, resume_with).items()
@@ -156,7 +116,7 @@ def train_conditions(
     return failures
 
 
-def _run(
+def run_sweep(
     folder: Path,
     conditions: list[Condition],
     cluster: Pool | None,
@@ -167,7 +127,7 @@ def _run(
     with lock_folder(folder):
         if new:
             check_unused(folder)
-            write_conditions(folder, conditions)
+            write_sweep(folder, conditions)
         if not quiet:
             places = Counter(describe(condition.settings) for condition in conditions)
             where = "; ".join(f"{count} with {place}" for place, count in places.items())

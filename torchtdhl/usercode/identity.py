@@ -15,6 +15,7 @@ from torchtdhl.usercode.attributes import described, plain_attributes
 
 # The keywords of `train` that take a module.
 MODULE_KEYWORDS = ("hidden_layer", "activation", "actor_rule", "critic_rule", "hidden_rule")
+_OTHER_MODULES = "was trained with other modules than those given."
 
 
 def is_part(name: str, value: Any) -> bool:
@@ -74,15 +75,18 @@ def check_same_parts(provenance: Mapping[str, Any], parts: Parts, source: object
                 f"for the code of your own that a run used: model, {', '.join(MODULE_KEYWORDS)}."
             )
     stored, given = provenance.get("modules", {}), identity(parts)
-    lead = f"{source} was trained with other modules than those given."
     if stored != given["modules"]:
-        wanted = ", ".join(f"{name}={kind}" for name, kind in stored.items())
-        advice = f"Pass {wanted} again, from Python." if stored else "It used no modules of yours."
-        raise InputError(f"{lead} {advice}")
+        raise other_parts_error(stored, source)
     # Format 1 stored no attributes.
     for key, text in provenance.get("module_attributes", {}).items():
         if (now := given["module_attributes"].get(key, text)) != text:
-            raise InputError(f"{lead} {key} was {text}, and is {now}.")
+            raise InputError(f"{source} {_OTHER_MODULES} {key} was {text}, and is {now}.")
+
+
+def other_parts_error(stored_names: Mapping[str, str], source: object) -> InputError:
+    wanted = ", ".join(f"{name}={kind}" for name, kind in stored_names.items())
+    advice = f"Pass {wanted} again, from Python." if wanted else "It used no modules of yours."
+    return InputError(f"{source} {_OTHER_MODULES} {advice}")
 
 
 def check_same_model(

@@ -1,10 +1,6 @@
-"""What a fit settles about each condition before any work: its engine, and the user's code."""
+"""What a fit settles about each condition before any work: its engine, and its free numbers."""
 
-import itertools
-from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +12,6 @@ from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.training.messages import speaker
 from torchtdhl.training.scheduling.jobs import Hooks, compute_threads
 from torchtdhl.training.scheduling.placement import choose_engine
-from torchtdhl.training.train import settings_for_resume
-from torchtdhl.usercode.edits.record import CodeRecord, check_same_code, code_record
-from torchtdhl.usercode.edits.sample import sample_modules
-from torchtdhl.usercode.identity import check_same_model, check_same_parts
 
 
 def with_engine(condition: FitCondition, remote: bool, quiet: bool) -> FitCondition:
@@ -31,16 +23,9 @@ def with_engine(condition: FitCondition, remote: bool, quiet: bool) -> FitCondit
         say = speaker(quiet or bool(chosen))
         chosen.append(choose_engine(settings, parts, remote, say))
     batched = [settings for settings in chosen if settings.engine == "torch"]
-    return _with_execution(condition, (batched or chosen)[0])
-
-
-def _with_execution(condition: FitCondition, chosen: Settings) -> FitCondition:
-    execution = {name: getattr(chosen, name) for name in (*EXECUTION, "engine", "tf32")}
+    common = batched[0] if batched else chosen[0]
+    execution = {name: getattr(common, name) for name in (*EXECUTION, "engine", "tf32")}
     return replace(condition, settings=replace(condition.settings, **execution))
-
-
-def code_of(condition: FitCondition) -> CodeRecord:
-    return code_record(sample_modules(condition.settings, condition.parts))
 
 
 def check_module_numbers_have_effect(condition: FitCondition, animals: Animals) -> None:
@@ -65,31 +50,3 @@ def check_module_numbers_have_effect(condition: FitCondition, animals: Animals) 
                 "range. The module should read that attribute in build or forward, and not only "
                 "in __init__."
             )
-
-
-def condition_for_resume(
-    condition: FitCondition,
-    stored: Mapping[str, Any],
-    offered: Mapping[str, list[Any]],
-    changes: dict[str, Any],
-    folder: Path,
-    remote: bool,
-) -> FitCondition:
-    """With those of the `offered` modules and models that it was made with."""
-    names, problem = list(stored.get("modules", {})), None
-    for combination in itertools.product(*(offered.get(name) or [None] for name in names)):
-        parts = {name: p for name, p in zip(names, combination, strict=True) if p is not None}
-        try:
-            check_same_parts(stored, parts, folder)
-            if "model" in parts:
-                free = [free.name for free in condition.ranges]
-                check_same_model(condition.settings, parts["model"], folder, but_for=free)
-        except InputError as error:
-            problem = error
-            continue
-        condition = replace(condition, parts=parts)
-        check_same_code(stored, code_of(condition), folder)
-        chosen = settings_for_resume(condition.settings, changes, parts, remote, quiet=True)
-        return _with_execution(condition, chosen)
-    assert problem is not None
-    raise problem

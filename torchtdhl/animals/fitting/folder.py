@@ -16,11 +16,11 @@ from torchtdhl.animals.fitting.plan import FitPlan
 from torchtdhl.errors import InputError
 from torchtdhl.options.resolve import PROVENANCE
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
-from torchtdhl.storage.config import new_provenance, read_stored, stored_options, stored_settings
+from torchtdhl.storage.config import new_provenance, stored_options, stored_settings
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import ANIMALS, FIT
+from torchtdhl.storage.manifest import reading_manifest, write_manifest
 from torchtdhl.storage.tables import write_csv
-from torchtdhl.usercode.edits.record import CODE, CodeRecord
 from torchtdhl.usercode.identity import identity
 
 ANIMAL_PATHS = "animal_paths.csv"
@@ -32,7 +32,6 @@ _NOT_IN_BEST = ("tf32", *OUTSIDE_THE_EXPERIMENT)
 def write_fit(
     folder: Path,
     plan: FitPlan,
-    code: Sequence[CodeRecord],
     trials: pd.DataFrame,
     paths: Sequence[SessionPath],
 ) -> None:
@@ -46,44 +45,39 @@ def write_fit(
     write_csv(
         folder / ANIMAL_PATHS, pd.DataFrame(rows, columns=["stage", "session", "path", "x", "y"])
     )
-    conditions = [
-        {
-            "name": condition.name,
-            "free": [vars(free) for free in condition.ranges],
-            "identity": identity(condition.parts) | {CODE: record},
-            "settings": stored_options(folder, condition.settings),
-            "default_settings": stored_options(folder, condition.default_settings),
-        }
-        for condition, record in zip(plan.conditions, code, strict=True)
+    entries = [
+        (
+            condition,
+            {
+                "free": [vars(free) for free in condition.ranges],
+                "default_settings": stored_options(folder, condition.default_settings),
+            },
+        )
+        for condition in plan.conditions
     ]
-    table = {name: value for name, value in vars(plan).items() if value is not None}
-    table |= {"conditions": conditions, PROVENANCE: new_provenance()}
-    write_atomically(folder / FIT, tomli_w.dumps(table).encode())
+    about = {name: value for name, value in vars(plan).items() if value is not None}
+    del about["conditions"]
+    write_manifest(folder / FIT, entries, about)
 
 
-def read_plan(folder: Path) -> tuple[FitPlan, list[dict[str, Any]]]:
-    """The conditions lack the user's modules. For each, there is what to know those by."""
-    table, _ = read_stored(folder / FIT)
-    try:
+def read_plan(folder: Path) -> FitPlan:
+    """The conditions lack the user's modules."""
+    with reading_manifest(folder / FIT) as (entries, about):
         conditions = tuple(
             FitCondition(
-                entry["name"],
-                stored_settings(entry["settings"], folder),
-                stored_settings(entry["default_settings"], folder),
-                tuple(Range(**free) for free in entry["free"]),
+                **vars(condition),
+                default_settings=stored_settings(entry["default_settings"], folder),
+                ranges=tuple(Range(**free) for free in entry["free"]),
             )
-            for entry in table["conditions"]
+            for condition, entry in entries
         )
-        plan = FitPlan(
+        return FitPlan(
             conditions,
-            tuple(table["measures"]),
-            tuple(table["log_measures"]),
-            table.get("generations"),
-            table["recover"],
+            tuple(about["measures"]),
+            tuple(about["log_measures"]),
+            about.get("generations"),
+            about["recover"],
         )
-        return plan, [entry["identity"] for entry in table["conditions"]]
-    except (KeyError, TypeError, InputError) as error:
-        raise InputError(f"{folder / FIT} is damaged: {error}") from None
 
 
 def read_animals(folder: Path) -> tuple[pd.DataFrame, list[SessionPath]]:

@@ -6,7 +6,7 @@ A search works in the unit cube: along each side, 0 is a range's low end and 1 i
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchtdhl.models.build import model_of
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_settings
+from torchtdhl.options.conditions import Condition
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import suggestion, with_changes
 
@@ -49,16 +50,17 @@ class Range:
         return round(value) if self.is_whole else value
 
 
-@dataclass(frozen=True)
-class FitCondition:
+@dataclass(frozen=True, kw_only=True)
+class FitCondition(Condition):
     """One model in a fit. `settings` have each free setting at the middle of its range."""
 
-    name: str
-    settings: Settings
     # With the free settings as they would be without a fit.
     default_settings: Settings
     ranges: tuple[Range, ...]
-    parts: Parts = field(default_factory=dict)
+
+    @property
+    def varied(self) -> list[str]:
+        return [free.name for free in self.ranges]
 
     def values_at(self, point: Sequence[float] | np.ndarray) -> Values:
         return values_at(self.ranges, point)

@@ -112,9 +112,9 @@ def _condition(
     condition = FitCondition(
         _name(title, default_settings.model, [other.name for other in done]),
         _resolved(options, values_at(ranges, [0.5] * len(ranges))),
-        default_settings,
-        ranges,
         parts,
+        default_settings=default_settings,
+        ranges=ranges,
     )
     _check_corners(condition, options)
     return condition

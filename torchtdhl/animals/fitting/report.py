@@ -9,6 +9,12 @@ from torchtdhl._base.text import counted
 from torchtdhl.animals.fitting.animals import ALL, Animals
 from torchtdhl.animals.fitting.tables import misfits
 
+MOST_FREE_TO_TRUST = 2
+TOO_NARROW = (
+    "With more than two free settings, a fit's intervals can be much too narrow. Do not publish "
+    "them, or a difference between groups that rests on them."
+)
+
 
 def opening_lines(animals: Animals, conditions: int, simulations: int, agents: int) -> str:
     groups = ", ".join(f"{size} {group}" for group, size in animals.group_sizes.items())
@@ -30,6 +36,8 @@ def report(tables: dict[str, pd.DataFrame], recover: int) -> str:
         )
         lines += ["", f"{name}:", *_misfit_lines(gaps[gaps["group"] == ALL])]
         lines += _estimate_lines(estimates)
+        if estimates["setting"].nunique() > MOST_FREE_TO_TRUST:
+            lines.append(f"  WARNING: {TOO_NARROW}")
     if "recovery" in tables:
         lines += ["", *_recovery_lines(tables["recovery"], recover)]
     if "model_recovery" in tables:

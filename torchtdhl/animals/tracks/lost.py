@@ -4,7 +4,7 @@ import numpy as np
 
 from torchtdhl.animals.tracks.reading import FileReport, Reading
 from torchtdhl.settings.geometry import distance_outside
-from torchtdhl.settings.task import Arena
+from torchtdhl.settings.task import ArenaSettings
 
 USUAL_LIKELIHOOD = 0.6
 # By default a step is a jump if it is faster than both this and a multiple of the usual speed.
@@ -32,7 +32,7 @@ def lose_unlikely(
 
 
 def find_placeholders(
-    time: np.ndarray, raw: np.ndarray, position: np.ndarray, arena: Arena
+    time: np.ndarray, raw: np.ndarray, position: np.ndarray, arena: ArenaSettings
 ) -> np.ndarray:
     """Samples at 0,0 or −1,−1 in the file, unless the path passes there at its ordinary pace."""
     is_suspect = (raw[:, 0] == raw[:, 1]) & ((raw[:, 0] == 0) | (raw[:, 0] == -1))
@@ -52,7 +52,7 @@ def find_placeholders(
 
 
 def find_jumps(
-    time: np.ndarray, position: np.ndarray, arena: Arena, jump_speed: float | None
+    time: np.ndarray, position: np.ndarray, arena: ArenaSettings, jump_speed: float | None
 ) -> tuple[np.ndarray, int]:
     """The samples that the tracker jumped away to, and the number of jumps that remain.
 

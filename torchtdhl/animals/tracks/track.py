@@ -9,7 +9,7 @@ from torchtdhl.animals.tracks.reading import NO_LIMIT, FileReport, Reading, Samp
 from torchtdhl.animals.tracks.units import METRES
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
-from torchtdhl.settings.task import Arena
+from torchtdhl.settings.task import ArenaSettings
 
 # A path is refused if a tenth of it is further outside than this share of the arena's size.
 _FAR_OUTSIDE = 0.15
@@ -26,7 +26,7 @@ class OutsideArena(InputError):
 
 
 def as_track(
-    source: str, samples: Samples, reading: Reading, arena: Arena, report: FileReport
+    source: str, samples: Samples, reading: Reading, arena: ArenaSettings, report: FileReport
 ) -> Track:
     """Lost samples are bridged by a straight line. Those at either end take the nearest place."""
     _check_two_positions(np.isfinite(samples.position).all(axis=1).sum())
@@ -80,7 +80,7 @@ def _check_two_positions(count: int | np.integer) -> None:
         raise InputError("it has fewer than two samples with a position.")
 
 
-def _is_far_outside(arena: Arena, position: np.ndarray, share: float) -> bool:
+def _is_far_outside(arena: ArenaSettings, position: np.ndarray, share: float) -> bool:
     """Whether at least `share` of the samples are."""
     distance, limit = distance_outside(arena, position), _FAR_OUTSIDE * arena.size
     return bool(distance.max() > limit and np.quantile(distance, 1 - share) > limit)

@@ -7,18 +7,17 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchtdhl._base.text import counted
 from torchtdhl.analysis.learning import stage_results
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
-from torchtdhl.models.model import Parts
-from torchtdhl.settings.schema import Settings
+from torchtdhl.options.conditions import Condition
 from torchtdhl.storage.agent_files import AgentFiles, row_matrix
 from torchtdhl.storage.config import CONFIG, upgrade_config, write_config
 from torchtdhl.storage.disk import (
@@ -33,9 +32,6 @@ from torchtdhl.storage.tables import trials_table, write_csv
 from torchtdhl.training.monitor.board import Board
 from torchtdhl.training.scheduling.chunks import chunk_size, jobs_at_once, steps_together
 from torchtdhl.training.scheduling.jobs import Job
-from torchtdhl.usercode.edits.record import CODE, CodeRecord, code_record
-from torchtdhl.usercode.edits.sample import sample_modules
-from torchtdhl.usercode.identity import identity
 
 log = logging.getLogger("torchtdhl")
 
@@ -50,13 +46,8 @@ class RunRequest:
     """A run to start in `folder`, or to continue unless it must be `new`."""
 
     folder: Path
-    settings: Settings
-    parts: Parts = field(default_factory=dict)
+    condition: Condition
     new: bool = False
-
-    @cached_property
-    def code(self) -> CodeRecord:
-        return code_record(sample_modules(self.settings, self.parts))
 
 
 class _Throttle:
@@ -76,7 +67,8 @@ class _Throttle:
 class ActiveRun:
     def __init__(self, request: RunRequest, remote: bool, stop: StopTest) -> None:
         self._stop = stop
-        self.folder, self.settings, self._parts = request.folder, request.settings, request.parts
+        self.folder = request.folder
+        self.settings, self._parts = request.condition.settings, request.condition.parts
         self._lock = ExitStack()
         self._lock.enter_context(lock_folder(self.folder))
         try:
@@ -89,9 +81,9 @@ class ActiveRun:
         settings = self.settings
         if request.new or not (self.folder / CONFIG).exists():
             check_unused(self.folder)
-            write_config(self.folder, settings, identity(self._parts) | {CODE: request.code})
+            write_config(self.folder, settings, request.condition.identity())
         upgrade_config(self.folder)
-        self._edited = sorted(request.code["edited"])
+        self._edited = sorted(request.condition.code["edited"])
         self._files = AgentFiles(self.folder, settings)
         self._rows: dict[int, np.ndarray] = {}
         self._notes: dict[int, AgentRecord] = {}
@@ -162,12 +154,6 @@ class ActiveRun:
             if len(record.rows) > len(self._rows[agent]) or newly_diverged:
                 self._files.save(record)
             self._note(record)
-            if newly_diverged:
-                log.warning(
-                    "Agent %d of %s diverged after %d trials and was stopped: its weights "
-                    "overflowed. A lower learning_rate may help.",
-                    *(agent, self.folder.name, len(record.rows)),
-                )
             if job_ended and not self._done(agent):
                 heapq.heappush(self._waiting, (len(record.rows), agent))
 
@@ -187,8 +173,17 @@ class ActiveRun:
                     self._board.draw_overview(self._as_run(self._rows))
             with unless_in_use():
                 self._save_tables(final=draw and not self._stop())
+            self._warn_of_divergence()
         finally:
             self.release()
+
+    def _warn_of_divergence(self) -> None:
+        if count := sum(note.diverged for note in self._notes.values()):
+            log.warning(
+                "In %s, %d of %s diverged: weights overflowed, and a lower learning_rate may help. "
+                "Such an agent is left out from then on, and listed in summary.json.",
+                *(self.folder.name, count, counted(self.settings.agents, "agent")),
+            )
 
     def release(self) -> None:
         self._lock.close()

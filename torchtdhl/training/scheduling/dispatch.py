@@ -30,15 +30,17 @@ def train_all(
     requests: list[RunRequest], cluster: Pool | None, quiet: bool, resume_with: str
 ) -> dict[Path, Exception]:
     """Train every run, and return the errors of those that failed."""
-    groups = defaultdict(list)
+    groups, total = defaultdict(list), 0
     for request in requests:
-        groups[None if cluster else pool_key(request.settings)].append(request)
-    total = sum(r.settings.agents * r.settings.trials_per_agent for r in requests)
+        settings = request.condition.settings
+        groups[None if cluster else pool_key(settings)].append(request)
+        total += settings.agents * settings.trials_per_agent
     failures: dict[Path, Exception] = {}
     bar = Progress(total, "trial", quiet)
     with stop_requests() as stop, bar, telling_of_compiling(quiet):
         for group in groups.values():
-            with nullcontext(cluster) if cluster else local_pool(group[0].settings) as pool:
+            settings = group[0].condition.settings
+            with nullcontext(cluster) if cluster else local_pool(settings) as pool:
                 failures |= _Dispatcher(pool, stop, bar).run(group)
             if stop.is_set():
                 raise Interrupted(f"Stopped and saved. To go on: {resume_with}")

@@ -6,6 +6,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -52,7 +53,11 @@ def expected_seconds(settings: Settings, parts: Parts, say: Say | None = None) -
     timed = together
     if settings.device == "cpu" and not settings.recurrent:
         timed = min(together, _AGENTS_TIMED_ON_CPU)
-    speed = remembered_speed(settings, parts, timed, threads, say)
+    # Cores that each multiply by W_rec share the memory's bandwidth, so they are timed together.
+    jobs = 1
+    if settings.device == "cpu" and settings.recurrent:
+        jobs = min(lanes, math.ceil(settings.agents / together))
+    speed = remembered_speed(settings, parts, timed, threads, say, jobs)
     agents_in_turn = max(together, settings.agents / lanes)
     return speed.setup + speed.step * usual_steps(settings) * agents_in_turn
 
@@ -63,8 +68,20 @@ def usual_steps(settings: Settings) -> float:
     return settings.trials_per_agent * min(limit, max(_USUAL_TRIAL_S / settings.dt, limit / 7))
 
 
-def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -> Speed:
-    """On `settings.device`, over trials with one cue that run to their limit."""
+def measure_speed(
+    settings: Settings, parts: Parts, agents: int, threads: int, jobs: int = 1
+) -> Speed:
+    """On `settings.device`, while this many jobs run side by side, each with this many agents."""
+    with compute_threads(threads, settings.tf32):
+        if jobs == 1:
+            return _time_one_job(settings, parts, agents)
+        with ThreadPoolExecutor(jobs) as pool:
+            timings = [pool.submit(_time_one_job, settings, parts, agents) for _ in range(jobs)]
+            return max((timing.result() for timing in timings), key=lambda speed: speed.step)
+
+
+def _time_one_job(settings: Settings, parts: Parts, agents: int) -> Speed:
+    """Over trials with one cue that run to their limit."""
     slow = settings.device == "cpu" and (settings.engine == "torch" or settings.recurrent)
     steps, goals = 16 if slow else 320, settings.stages[0].goals[:1]
     # Longer than any stage's name, and so not one of them.
@@ -88,11 +105,10 @@ def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -
     def enough() -> bool:
         return len(ends) >= 2 * agents and ends[-1] - ends[agents - 1] > _SECONDS
 
-    with compute_threads(threads, settings.tf32):
-        # This first start compiles, which later runs will not have to do.
-        run_until(lambda: bool(ends))
-        began = time.perf_counter()
-        run_until(enough)
+    # This first start compiles, which later runs will not have to do.
+    run_until(lambda: bool(ends))
+    began = time.perf_counter()
+    run_until(enough)
     if len(ends) < 2 * agents:
         raise RuntimeError("the agents diverged before they could be timed")
     timed = ends[agents - 1 :]
@@ -100,14 +116,19 @@ def measure_speed(settings: Settings, parts: Parts, agents: int, threads: int) -
 
 
 def remembered_speed(
-    settings: Settings, parts: Parts, agents: int, threads: int, say: Say | None = None
+    settings: Settings,
+    parts: Parts,
+    agents: int,
+    threads: int,
+    say: Say | None = None,
+    jobs: int = 1,
 ) -> Speed:
     """Models within a factor of √2 in size, and batches likewise, share one timing."""
     on_gpu = settings.device != "cpu"
     key = json.dumps(
         [
             *(platform.machine(), platform.processor(), torch.backends.cpu.get_cpu_capability()),
-            *(os.cpu_count(), usable_cores(), threads, __version__, torch.__version__),
+            *(os.cpu_count(), usable_cores(), threads, jobs, __version__, torch.__version__),
             torch.cuda.get_device_name(settings.device) if on_gpu else "cpu",
             *(settings.engine, settings.model, settings.activation, settings.reservoir_precision),
             *(settings.shared_reservoir, settings.one_pass, settings.cuda_graphs, settings.tf32),
@@ -126,7 +147,7 @@ def remembered_speed(
     if key not in known:
         if say:
             say(f"Timing the {settings.engine} engine on {settings.device}, once for such a model.")
-        known[key] = measure_speed(settings, parts, agents, threads)
+        known[key] = measure_speed(settings, parts, agents, threads, jobs)
         with suppress(OSError):
             write_atomically(path, json.dumps(known, indent=1).encode())
     return known[key]
