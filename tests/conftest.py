@@ -5,9 +5,6 @@ from collections import Counter
 # Tests run side by side, and their tensors are tiny.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-# Searching the libraries' million lasting objects again and again takes a tenth of the tests' time.
-gc.set_threshold(100_000)
-
 import pytest
 import torch
 from helpers import train
@@ -16,6 +13,8 @@ from swims import TASK
 
 from torchtdhl.errors import warn_once
 
+# Searching the libraries' million lasting objects again and again would take seconds.
+gc.set_threshold(100_000)
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from helpers import run_engine, stage
+from helpers import AGREEMENT, run_engine, stage
 from hypothesis import strategies as st
 from torch import nn
 
@@ -42,7 +42,7 @@ def hebb(pre, post, td_error):
     return 1e-4 * torch.einsum("a,ai,aj->aij", td_error, pre, post)
 
 
-def assert_engines_agree(parts, **options):
+def assert_engines_agree(parts, learns=True, **options):
     size = {} if options.get("model") == "classic" else {"hidden_units": 100}
     run = resolve({"stages": STAGES, **SHORT, **size, **options})
     assert why_not_fused(run, parts) is None
@@ -51,11 +51,13 @@ def assert_engines_agree(parts, **options):
     )
     assert len(fused) == len(batched) == run.trials_per_agent
     for one, other in zip(fused, batched, strict=True):
-        np.testing.assert_allclose(one.steps, other.steps, atol=2e-3, rtol=1e-3)
+        np.testing.assert_allclose(one.steps, other.steps, atol=AGREEMENT, rtol=AGREEMENT)
+    if learns:
+        assert np.abs(theirs.weights["train"]["actor.weight"]).max() > 0, "nothing was learned"
     for name, weights in theirs.weights.items():
         assert ours.weights[name].keys() == weights.keys()
         for key, expected in weights.items():
-            allowed = 2e-3 * np.abs(expected).max()
+            allowed = AGREEMENT * np.abs(expected).max()
             np.testing.assert_allclose(ours.weights[name][key], expected, atol=allowed, err_msg=key)
 
 

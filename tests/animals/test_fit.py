@@ -177,6 +177,7 @@ def test_a_simulation_measures_what_a_stored_run_does(options, tmp_path):
     np.testing.assert_allclose(job.run("cpu", Hooks()).mean, expected.T, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, monkeypatch):
     run = torchtdhl.train(out=tmp_path / "animals", agents=6, **QUIET, **TASK)
     seen, simulate = [], Simulator.simulate
@@ -247,6 +248,7 @@ class OnlyInInit(torch.nn.Module):
         weight += self._step * td_error[:, None, None] * pre[:, :, None] * post[:, None, :]
 
 
+@pytest.mark.thorough
 def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
     # Without groups there is less to simulate.
     pd.read_csv(latencies).drop(columns="Genotype").to_csv(tmp_path / "one.csv", index=False)

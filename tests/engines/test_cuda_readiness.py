@@ -73,6 +73,7 @@ def test_the_step_runs_on_the_meta_device(case):
     assert list(map(id, before)) == list(map(id, simulation.buffers()))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", ["nonlinear", "reservoir", "sparse"])
 def test_the_step_is_one_graph(case):
     eager, traced = simulation_for(case, "cpu"), simulation_for(case, "cpu")
@@ -125,6 +126,7 @@ class ReplayingEngine(TorchEngine):
 QUICK = ("relu_backward", "transient_bump_reservoir")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "path",
     [pytest.param(p, id=p.stem, marks=[] if p.stem in QUICK else pytest.mark.slow) for p in TRACES],

@@ -96,6 +96,7 @@ def test_every_listed_operator_gives_the_modules_numbers():
     assert why_not_fused(run, {"activation": Written(all_of_them)}) is None
 
 
+@pytest.mark.thorough_after(3)
 @pytest.mark.parametrize(
     "name",
     [

@@ -141,6 +141,7 @@ def assert_plan_gives_the_layer(options, shortcuts=Shortcuts.LINEAR, scale=1):
     return plan
 
 
+@pytest.mark.thorough_after(3)
 @pytest.mark.parametrize("scale", [1, 1.001], ids=["int16", "float32"])
 @pytest.mark.parametrize("name", ACTIVATIONS)
 def test_a_plan_reads_out_and_learns_as_the_layer(name, scale):
@@ -149,6 +150,7 @@ def test_a_plan_reads_out_and_learns_as_the_layer(name, scale):
         assert (len(tiles.levels) > 0, len(tiles.weights) > 0) == (scale == 1, scale != 1)
 
 
+@pytest.mark.thorough_after(6)
 @pytest.mark.parametrize(("name", "threshold"), [*RECTIFIERS, ("phi_b", -1), ("elu", None)])
 @pytest.mark.parametrize(
     "options",

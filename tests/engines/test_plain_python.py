@@ -125,10 +125,14 @@ RANDOM = given(
     st.sets(st.sampled_from(FALLING_BACK), min_size=1, max_size=3),
     *(expressions(1), expressions(5), expressions(5)),
 )
+
+
 # Each example compiles kernels, so a failure is not shrunk.
-test_random_modules_agree = settings(max_examples=3, phases=[Phase.generate])(
-    RANDOM(random_modules_agree)
-)
+@pytest.mark.thorough
+@settings(max_examples=3, phases=[Phase.generate])
+@RANDOM
+def test_random_modules_agree(compiling, falling_back, activation, change, traced):
+    random_modules_agree(compiling, falling_back, activation, change, traced)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ def test_there_are_traces():
     assert TRACES, f"no .npz files in {FOLDER}"
 
 
+@pytest.mark.thorough_after(4)
 @pytest.mark.parametrize(
     "path",
     [

@@ -60,6 +60,7 @@ def graph_of(rule):
     return trace("actor_rule", agent.actor_rule, 1, 8, 40)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(("rule", "shortcuts"), RULES, ids=[r.function.__name__ for r, _ in RULES])
 def test_rows_are_skipped_only_where_that_is_exact(rule, shortcuts):
     assert shortcuts_of(graph_of(rule)) == shortcuts

@@ -101,6 +101,7 @@ def test_a_punishment_and_a_guide_release_no_dopamine(engine):
     assert guided["train"].min() < guided["train"].max() <= 0
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     "options",
     [
@@ -258,6 +259,7 @@ def test_a_users_model_that_would_ignore_a_setting_is_refused(tmp_path):
         train(tmp_path / "run", model=Misspelt())
 
 
+@pytest.mark.thorough
 def test_acetylcholine_brings_about_the_reversal(tmp_path):
     def rewarded(*flags):
         out = tmp_path / str(len(flags))
@@ -270,6 +272,7 @@ def test_acetylcholine_brings_about_the_reversal(tmp_path):
     assert without["reversal"] < 0.2
 
 
+@pytest.mark.thorough
 def test_a_quiet_run_prints_nothing_as_it_exits(tmp_path):
     """Tracing a rule loads Triton, if that is installed."""
     flags = ("--agents", 1, "--sessions", 1, "--no-figures", "--no-tensorboard", "--quiet")

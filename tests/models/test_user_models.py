@@ -157,6 +157,7 @@ def test_a_runs_config_repeats_it(hebbian, tmp_path):
         torchtdhl.train(config=config, out=tmp_path / "other", **QUIET)
 
 
+@pytest.mark.thorough
 def test_a_sweep_varies_a_models_setting_on_a_cluster_and_resumes(hebbian, tmp_path):
     file = tmp_path / "sweep.toml"
     file.write_text('task = "1pa"\n[grid]\nmean_time = [5, 0.2]\n')
@@ -175,6 +176,7 @@ def test_a_sweep_varies_a_models_setting_on_a_cluster_and_resumes(hebbian, tmp_p
     pd.testing.assert_frame_equal(resumed.results, sweep.results)
 
 
+@pytest.mark.thorough
 def test_a_sweep_compares_users_models_with_built_in_ones(tmp_path):
     models = [NoCritic(), Mixed(share=0.1), Mixed(share=0.9)]
     grid = {"task": "1pa", "hidden_units": 20, "grid": {"model": ["linear", *models]}}

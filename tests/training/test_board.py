@@ -29,6 +29,7 @@ def test_tensorboard_reads_one_run(tmp_path):
     assert board.PluginRunToTagToContent("text")["run"]
 
 
+@pytest.mark.thorough
 def test_a_broken_tensorboard_stops_only_the_runs_that_need_it(tmp_path):
     (tmp_path / "tensorboard.py").write_text("raise TypeError('Descriptors cannot be created')")
     script = """

@@ -211,6 +211,7 @@ def test_commands_are_quoted_for_windows(monkeypatch):
     assert interrupts.quoted(Path(r"runs\6pa")) == r"runs\6pa"
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_a_run_with_every_key_resumes_with_its_recordings(engine, tmp_path, monkeypatch):
     options = {"small": False, "agents": 2, "hidden_units": 64, "workers": 1, "engine": engine}

@@ -76,6 +76,7 @@ def test_a_reservoir_with_a_chunk_size_stays_on_the_torch_engine(tmp_path):
     assert train(tmp_path, model="reservoir", chunk_size=1, max_time=1).settings.engine == "torch"
 
 
+@pytest.mark.thorough
 def test_a_new_process_knows_every_kernel():
     """A kernel names its modules when it is imported, and tests import them all."""
     script = (

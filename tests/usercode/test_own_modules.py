@@ -54,6 +54,7 @@ def test_a_trace_without_memory_is_the_papers_rule():
     assert np.abs(memory).max() > 2 * np.abs(plain).max() > 0
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     "modules",
     [
