@@ -1,13 +1,13 @@
 import gc
 import os
+import zlib
 from collections import Counter
 
 # Tests run side by side, and their tensors are tiny.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
-import torch
-from helpers import train
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from swims import TASK
 
@@ -15,8 +15,6 @@ from torchtdhl.errors import warn_once
 
 # Searching the libraries' million lasting objects again and again would take seconds.
 gc.set_threshold(100_000)
-if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile(
     "quick",
@@ -27,6 +25,18 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def has_gpu():
+    # The process that only hands out the tests never has to import PyTorch.
+    import torch
+
+    return torch.cuda.is_available()
+
+
+def pytest_collectstart():
+    if not has_gpu():
+        os.environ["TRITON_INTERPRET"] = "1"
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -40,8 +50,22 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+    if item.get_closest_marker("cuda") and not has_gpu():
         pytest.skip("PyTorch finds no GPU")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_each_loop_once(tmp_path_factory):
+    """A process waits for another that is compiling the same loop, and then loads it."""
+    from torchtdhl.engines.fused.loop import run_steps
+
+    compile_loop, shared_folder = run_steps.compile, tmp_path_factory.getbasetemp().parent
+
+    def compile_in_turn(signature):
+        with FileLock(shared_folder / f"loop-{zlib.crc32(str(signature).encode())}.lock"):
+            return compile_loop(signature)
+
+    run_steps.compile = compile_in_turn
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +76,8 @@ def _warn_in_every_test():
 @pytest.fixture(scope="session")
 def north_west(tmp_path_factory):
     """Agents trained on the north-west goal, where a flip or a transpose would show."""
+    from helpers import train
+
     return train(
         tmp_path_factory.mktemp("north-west"), "1pa", agents=8, model="classic", small=False
     )
@@ -59,6 +85,8 @@ def north_west(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def small_run(tmp_path_factory):
+    from helpers import train
+
     return train(
         tmp_path_factory.mktemp("small"), agents=3, sessions=4, probes=[2, 4], tensorboard=True
     )

@@ -47,6 +47,7 @@ def test_control_agents_learn_hardly_any_of_two_pairs(tmp_path):
     assert analysis.probe_scores(run, learned_above=0.4)["pairs_learned"].mean() > 0.8
 
 
+@pytest.mark.thorough
 def test_cues_on_one_place_have_no_pairs_to_learn(tmp_path):
     run = control_run(tmp_path, goals_at(WEST, WEST), agents=3)
     assert analysis.probe_scores(run)["pairs_learned"].isna().all()

@@ -217,6 +217,7 @@ def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, m
     assert fit_to_first_half() == before
 
 
+@pytest.mark.thorough
 def test_a_candidate_that_diverges_scores_badly_and_quietly(latencies, tmp_path, capfd, recwarn):
     description = TASK | {"free": {"learning_rate": [1e-4, 1e5]}}
     result = fitted(latencies, tmp_path / "a", description, generations=3)

@@ -143,6 +143,7 @@ def test_parts_that_do_not_fit_are_named(make, words):
         make()
 
 
+@pytest.mark.thorough
 def test_a_trained_agent_opens_with_its_weights_and_lesions(tmp_path):
     stages = [stage(), stage("lesion", after="train", silence={"hidden": 0.5})]
     rule = {"actor_rule": EligibilityTraceRule()}

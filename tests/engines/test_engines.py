@@ -40,7 +40,7 @@ def short(**options):
     return resolve({"stages": [stage(sessions=2)], **SHORT, **size, **options})
 
 
-@pytest.mark.thorough_after(8)
+@pytest.mark.thorough_after(6)
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     "options",
@@ -188,6 +188,7 @@ def test_reservoir_weights():
     np.testing.assert_allclose(rounded[0].steps[:, :2], exact[0].steps[:, :2], atol=0.01)
 
 
+@pytest.mark.thorough
 @settings(max_examples=4)
 @given(stop_after=st.integers(1, 150))
 def test_fused_reservoirs_go_on_alone_as_they_would_have_together(stop_after):
@@ -209,6 +210,7 @@ def test_fused_reservoirs_go_on_alone_as_they_would_have_together(stop_after):
         np.testing.assert_equal(vars(advance([record])[0]), vars(expected))
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("model", ["nonlinear", "linear", "reservoir"])
 def test_an_agent_is_the_same_in_any_population(model, tmp_path):
     def rows_of_agent_1(agents, workers, seed=0):

@@ -66,7 +66,7 @@ DECAY = Written(lambda _, w, pre, td: w.add_(1e-4 * pre * td[:, None] - 0.01 * w
 TRACE = {"actor_rule": EligibilityTraceRule(0.5)}
 
 
-@pytest.mark.thorough_after(2)
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("parts", "options"),
     [

@@ -13,6 +13,7 @@ from torchtdhl.models.build import model_of
 PACKAGE = Path(torchtdhl.__file__).parent
 
 
+@pytest.mark.thorough_after(4)
 @pytest.mark.parametrize(
     "options",
     [{"model": name} for name in BUILT_IN_MODELS]

@@ -228,6 +228,7 @@ class WrittenByAUser(torchtdhl.Model):
         return super().build(context, actor_rule=rule, third_factor=RewardOnset())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("hidden_units", [None, 30])
 def test_a_user_can_write_the_same_model(hidden_units, tmp_path):
     stages = [one_goal(), one_goal("light", settings={"acetylcholine_rate": 0.01})]

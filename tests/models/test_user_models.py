@@ -99,6 +99,7 @@ def test_the_manuals_model_follows_its_equations(engine):
     assert record.weights["train"]["third_factor.mean"] == pytest.approx(mean, rel=1e-5)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     "model", [RewardHebbian(mean_time=3), NoCritic(), Mixed(), Mixed(td_scheme="backward")]

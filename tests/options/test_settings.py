@@ -63,6 +63,7 @@ def test_sessions_keeps_the_probes_that_still_fit():
     ]
 
 
+@pytest.mark.thorough_after(10)
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

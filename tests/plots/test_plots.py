@@ -34,6 +34,7 @@ def test_a_recording_and_its_animation(north_west, tmp_path):
         plots.animate(recording, tmp_path / "trial.gif")
 
 
+@pytest.mark.thorough
 def test_plot_writes_png_and_pdf(tmp_path, north_west):
     run = train(tmp_path / "$a_b$", stages=[stage(sessions=2, probes=2)], landmarks=True)
     assert cli("plot", run.path) == 0

@@ -22,6 +22,7 @@ def test_maps_are_read_from_the_south_west_and_interpolated():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", ["classic", "a2c"])
 def test_a_run_keeps_its_own_copy(model, tmp_path):
     np.save(tmp_path / "cells.npy", MAPS)

@@ -24,6 +24,7 @@ def test_runs_of_the_same_second_get_folders_of_their_own(tmp_path, monkeypatch)
     assert train(None).path.name == "6pa-nonlinear-now-2"
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("name", ["trials.csv", "summary.json", "latency.png"])
 def test_a_file_that_is_open_elsewhere_is_written_later(name, tmp_path, monkeypatch, caplog):
     whole, replace = train(tmp_path / "whole"), Path.replace
@@ -55,6 +56,7 @@ def test_a_file_system_without_locks_gets_a_warning(code, tmp_path, monkeypatch,
     assert caplog.text.count("has no locks") == 1
 
 
+@pytest.mark.thorough
 def test_a_reservoir_is_recognised_through_rounding_only(tmp_path, monkeypatch):
     options = {"model": "reservoir", "engine": "fused", "max_time": 1}
     run, draw = train(tmp_path / "run", **options), reservoir.drawn_bands

@@ -38,6 +38,7 @@ def test_a_run_of_format_2_opens_whole():
     assert run.agent(0, "choose").goal_memory.weight.any()
 
 
+@pytest.mark.thorough
 def test_a_run_of_format_2_resumes(tmp_path):
     folder = shutil.copytree(DATA / "format-2" / "run", tmp_path / "run")
     before = torchtdhl.load(DATA / "format-2" / "run")

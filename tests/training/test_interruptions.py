@@ -60,6 +60,7 @@ def interrupt_after_saves(monkeypatch, saves):
     monkeypatch.setattr(active_run.ActiveRun, "store", store_then_interrupt)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("model", ["nonlinear", "linear", "a2c"])
 def test_a_run_stopped_again_and_again_is_the_same(model, tmp_path, monkeypatch):
     stages = [

@@ -211,6 +211,7 @@ def test_rate_maps_show_an_edited_layer(small_run, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.agreement
 def test_a2c_takes_the_same_steps_through_the_modules(tmp_path, monkeypatch, caplog):
     stages = [stage(record=[1], silence={"hidden": 0.2})]

@@ -39,6 +39,7 @@ def walk(environment, velocity, seed=0):
     return earned, info
 
 
+@pytest.mark.thorough_after(1)
 @ENGINES
 def test_nothing_behind_a_wall_is_reached_or_visited(engine, tmp_path):
     same = {"goals": [goal(-0.01, 0)], "probes": 2, "sessions": 2, "starts": [[0.2, 0]]}
@@ -190,6 +191,7 @@ def test_the_environment_follows_the_protocol():
     assert environment.action_space.high == pytest.approx(1.2)
 
 
+@pytest.mark.thorough
 def test_figures_show_each_stages_own_arena(tmp_path):
     run = train(tmp_path, EVERY_KEY, small=False, agents=2, hidden_units=32)
 

@@ -93,6 +93,7 @@ def test_a_session_shows_each_cue_once(seed, session):
     assert next(trial.goal for trial in trials if trial.cue == 2) == (0.6, 0.4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_no_path_of_the_example_task_passes_a_barrier(engine, tmp_path):
     task = Path(__file__).parents[2] / "examples" / "lesion.toml"

@@ -27,10 +27,13 @@ def digest_of(text: str) -> str:
 
 def source_digest(code: CodeType) -> CodeDigest | None:
     """The same in every version of Python. None unless a tracked file compiles to this code."""
-    path = Path(code.co_filename)
+    path = _path(code.co_filename)
     if path not in SOURCES_AT_IMPORT:
         return None
     return _functions_in(SOURCES_AT_IMPORT[path]).get(bytecode_digest(code).digest)
+
+
+_path = cache(Path)
 
 
 @cache

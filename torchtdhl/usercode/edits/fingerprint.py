@@ -5,7 +5,7 @@ It is taken from the live objects, so a method that a script has replaced counts
 
 import sys
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ def fingerprint(code: Any) -> str:
     return digest_of(describer.describe(code))
 
 
+@cache
 def is_library(module_name: str) -> bool:
     return module_name.partition(".")[0] in _LIBRARIES and not is_tracked(module_name)
 
@@ -41,8 +42,15 @@ class _Describer:
         self._seen: set[int] = set()
 
     def describe(self, value: Any) -> str:
+        if value is None:
+            return "None"
         if isinstance(value, FunctionType):
             return self._describe_function(value)
+        if isinstance(value, list | tuple | Mapping) and self._is_new(value):
+            items = value.items() if isinstance(value, Mapping) else enumerate(value)
+            text = ", ".join(f"{_key_text(key)}: {self.describe(item)}" for key, item in items)
+            self._seen.remove(id(value))
+            return f"[{text}]"
         if isinstance(value, type):
             # A module is checked on its own, in the agents that have one.
             if issubclass(value, nn.Module) or is_library(value.__module__):
@@ -59,11 +67,6 @@ class _Describer:
         if isinstance(value, ModuleType):
             # Stored fingerprints know the modules of _base/ without that folder.
             return value.__name__.replace("torchtdhl._base.", "torchtdhl.")
-        if isinstance(value, list | tuple | Mapping) and self._is_new(value):
-            items = value.items() if isinstance(value, Mapping) else enumerate(value)
-            text = ", ".join(f"{described(key)}: {self.describe(item)}" for key, item in items)
-            self._seen.remove(id(value))
-            return f"[{text}]"
         if type(value).__module__ == "torch":
             # Such as a dtype, which `described` does not tell from another.
             return f"{described(value)} {getattr(value, 'dtype', value)}"
@@ -99,6 +102,13 @@ class _Describer:
         is_new = id(value) not in self._seen
         self._seen.add(id(value))
         return is_new
+
+
+def _key_text(key: Any) -> str:
+    # Most keys are places in a list or names, and a run takes many fingerprints.
+    if type(key) is int or (type(key) is str and len(key) < 40 and key.isidentifier()):
+        return repr(key)
+    return described(key)
 
 
 def _members(kind: type) -> dict[str, Any]:
