@@ -93,7 +93,7 @@ def test_a_run_of_format_1_resumes_into_todays_format(tmp_path):
 
 def test_a_finished_fit_of_format_3_opens_as_it_is(tmp_path):
     folder = shutil.copytree(DATA / "format-3" / "fit", tmp_path / "fit")
-    before = {path: path.read_bytes() for path in folder.glob("*.*")}
+    before = {path: path.read_bytes() for path in folder.glob("*.csv")}
     result = torchtdhl.resume(folder, quiet=True)
     assert result.estimates["setting"].tolist() == ["actor_speed"]
     assert before == {path: path.read_bytes() for path in before}

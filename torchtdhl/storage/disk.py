@@ -1,14 +1,12 @@
 """Writes that leave either the old file or the new one, and locks on folders."""
 
 import errno
-import inspect
 import logging
 import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -96,11 +94,8 @@ def check_unused(folder: Path) -> None:
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
     """Create and lock a folder. The operating system frees the lock if the process dies."""
-    options: dict[str, Any] = {"timeout": 0, "thread_local": False}
-    if "fallback_to_soft" in inspect.signature(FileLock.__init__).parameters:
-        # A lock that is only a file would outlive a killed job, and keep its resume out.
-        options["fallback_to_soft"] = False
-    lock = FileLock(folder / _LOCK, **options)
+    # A lock that is only a file would outlive a killed job, and keep its resume out.
+    lock = FileLock(folder / _LOCK, timeout=0, thread_local=False, fallback_to_soft=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
