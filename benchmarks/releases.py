@@ -20,7 +20,7 @@ from benchmarks.measure import Rows, command_line, in_turns, reservoir_microseco
 from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling.placement import choose_engine
 
-RELEASE = "412f54c"
+RELEASE = "22f5a27"
 ROOT = Path(__file__).parents[1]
 _TINY = {"sessions": 1, "max_time": 6, "probes": []}
 BUILT_IN = {

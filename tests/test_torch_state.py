@@ -63,7 +63,7 @@ def usual(tmp_path_factory):
     return results(tmp_path_factory.mktemp("usual"))
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("host", HOSTS)
 def test_results_do_not_depend_on_the_host(host, usual, tmp_path):
     with HOSTS[host]():

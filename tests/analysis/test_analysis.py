@@ -117,6 +117,7 @@ def test_lesions_are_nested_and_of_the_asked_size(small_run):
     assert silenced[0] < silenced[1]
 
 
+@pytest.mark.thorough
 def test_with_one_goal_the_statistics_take_time_at_the_goal(north_west):
     shares = analysis.probe_scores(north_west).query("session == 10")["time_at_goal_share"]
     assert analysis.probe_summary(north_west)["mean"].iloc[-1] == pytest.approx(shares.mean())

@@ -105,7 +105,7 @@ BRIEF = {
 }
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     ("options", "parts"),
@@ -145,6 +145,7 @@ def test_engines_agree_step_for_step(options, parts):
     np.testing.assert_array_equal(*frozen)
 
 
+@pytest.mark.thorough
 def test_a_run_resumes_and_draws_what_it_learned(tmp_path):
     options = {"model": "one_shot", "association": "table", "max_time": 60, "hidden_units": 64}
     run = train(tmp_path, "1pa", **options, figures=True, tensorboard=True, probes=[], sessions=3)

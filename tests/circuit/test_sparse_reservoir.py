@@ -116,6 +116,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.thorough
 @SHARING
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_training_never_holds_the_matrix(engine, shared, tmp_path, monkeypatch):

@@ -40,7 +40,7 @@ def short(**options):
     return resolve({"stages": [stage(sessions=2)], **SHORT, **size, **options})
 
 
-@pytest.mark.thorough_after(6)
+@pytest.mark.thorough_after(3)
 @pytest.mark.agreement
 @pytest.mark.parametrize(
     "options",

@@ -232,6 +232,7 @@ def test_what_cannot_be_compiled_says_why(activation, words, caplog):
         choose_engine(resolve(run | {"engine": "fused"}), parts)
 
 
+@pytest.mark.thorough
 def test_eligibility_time_is_the_example_rule(tmp_path):
     setting = train(tmp_path / "setting", eligibility_time=0.5)
     module = train(tmp_path / "module", **TRACE)

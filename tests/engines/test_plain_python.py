@@ -107,7 +107,7 @@ def assert_learns_as_in_a_plain_loop(habits, parts):
     return expected
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("habit", [*COMPILING, *FALLING_BACK])
 def test_each_habit_has_its_plain_meaning(habit):
     parts = modules_with([habit], lambda x: x[0].relu(), lambda x: x[3], lambda x: x[2])

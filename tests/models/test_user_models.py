@@ -84,6 +84,7 @@ def test_a_measure_that_the_model_lacks_is_empty(hebbian, tmp_path):
     assert len(torchtdhl.measure(run, quiet=True)) == len(run.trials)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", [FusedEngine, TorchEngine])
 def test_the_manuals_model_follows_its_equations(engine):
     model = RewardHebbian(mean_time=2, eligibility_time=0.1, learning_rate=0.01, hidden_units=30)

@@ -41,6 +41,7 @@ def test_a_run_keeps_its_own_copy(model, tmp_path):
         torchtdhl.load(moved)
 
 
+@pytest.mark.thorough
 def test_sweeps_and_environments_take_maps(tmp_path):
     for name, maps in (("a", MAPS), ("b", 5 * MAPS[:3])):
         np.save(tmp_path / f"{name}.npy", maps)
@@ -73,6 +74,7 @@ def test_bad_maps_are_refused_first(write, words, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.thorough
 def test_masked_bins_are_silent(tmp_path, caplog):
     mask = MAPS > 0.8
     masked = np.ma.masked_array(np.where(mask, 1e20, MAPS), mask)

@@ -156,6 +156,7 @@ def test_a_torch_run_resumes_with_every_trial_once(how, tmp_path):
     assert len(trials.merge(before[[*TRIAL, "steps"]])) == len(before)
 
 
+@pytest.mark.thorough_after(4)
 @pytest.mark.parametrize(
     "options",
     [
@@ -212,7 +213,7 @@ def test_commands_are_quoted_for_windows(monkeypatch):
     assert interrupts.quoted(Path(r"runs\6pa")) == r"runs\6pa"
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_a_run_with_every_key_resumes_with_its_recordings(engine, tmp_path, monkeypatch):
     options = {"small": False, "agents": 2, "hidden_units": 64, "workers": 1, "engine": engine}

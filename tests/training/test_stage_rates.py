@@ -53,6 +53,7 @@ def test_a_rule_that_never_clips_is_scaled_with_its_decay(engine):
     np.testing.assert_allclose(in_stage, in_rule, atol=0.005 * np.abs(in_rule).max())
 
 
+@pytest.mark.thorough
 @ENGINES
 def test_the_one_shot_agent_learns_alike_at_a_stages_rate_and_at_the_runs(engine):
     in_stage = learned(engine, 1e-5, 1e-3, model="one_shot")

@@ -175,6 +175,7 @@ def test_a_module_keeps_the_mode_that_it_was_given(tmp_path):
     assert hidden_rates("eval", nn.Dropout(0.5).eval()).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_a_rule_that_was_given_no_dt_takes_the_runs(engine, tmp_path, caplog):
     options = BRIEF | {"dt": 0.02, "learning_rate": 1e-5, "engine": engine, "agents": 1}
