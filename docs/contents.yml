@@ -19,6 +19,8 @@ subtrees:
       - file: notebooks/3-your-own-task-and-rule
       - file: docs/buffers
       - file: docs/own-model
+      - file: docs/parts
+      - file: docs/between-trials
       - file: docs/spatial-codes
       - file: notebooks/4-other-spatial-codes
       - file: docs/circuit

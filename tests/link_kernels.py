@@ -10,8 +10,10 @@ HEADING = "# Written by `make link-kernels`. Do not edit it by hand.\n"
 
 
 def link_kernels(pytest_arguments):
+    import conftest
+
     # As pytest would, before Triton is imported.
-    import conftest  # noqa: F401
+    conftest.pytest_collectstart()
 
     from torchtdhl.usercode.edits import link
 
@@ -26,7 +28,8 @@ def link_kernels(pytest_arguments):
     if pytest.main([str(Path(__file__).parent), "-q", "-x", "-m", "agreement", *pytest_arguments]):
         print("The engines disagree, so the link is unchanged. Update the kernels first.")
         return 1
-    link.LINK_FILE.write_text(HEADING + tomli_w.dumps(fingerprints), encoding="utf-8", newline="\n")
+    linked = {"fingerprints": fingerprints, "defaults": link.current_defaults()}
+    link.LINK_FILE.write_text(HEADING + tomli_w.dumps(linked), encoding="utf-8", newline="\n")
     print(f"The engines agree. Commit {link.LINK_FILE.name} with your change.")
     return 0
 

@@ -44,7 +44,7 @@ def public_methods(kind):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_argument_is_described(name):
     thing = PUBLIC[name]
-    if dataclasses.is_dataclass(thing):
+    if dataclasses.is_dataclass(thing) or hasattr(thing, "_fields"):
         assert listed_under("Attributes", thing) == arguments_of(thing)
     elif inspect.isfunction(thing):
         assert listed_under("Args", thing) == arguments_of(thing)

@@ -60,8 +60,8 @@ def test_no_two_classes_share_a_name():
     names = Counter(
         node.name
         for path in PACKAGE.rglob("*.py")
-        # Each command's class has the command's name.
-        if path.parent.name != "cli"
+        # A command's class and a model's have the names that users type.
+        if path.parent.name != "cli" and path.name != "actor_critics.py"
         for node in ast.parse(path.read_bytes()).body
         if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
     )

@@ -92,7 +92,7 @@ def test_page(page, tmp_path, monkeypatch, request):
 def test_the_reference_lists_every_setting():
     text = (ROOT / "docs" / "settings.md").read_text("utf-8")
     for name, description in ALL_SETTINGS.items():
-        assert f"| `{name}` | {default_text(name)} | {description.meaning} |" in text
+        assert f"| `{name}` | {default_text(description)} | {description.meaning} |" in text
 
 
 @pytest.mark.thorough

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from torchtdhl.animals.measure import compare, measure
     from torchtdhl.animals.replay import replay
     from torchtdhl.models.model import Model
-    from torchtdhl.paper.reproduce import Reproduction, reproduce
+    from torchtdhl.paper.call import Reproduction, reproduce
     from torchtdhl.population import BuildContext, PopulationModule
     from torchtdhl.storage.export import export
     from torchtdhl.storage.folders import PathLike
@@ -45,12 +45,12 @@ _HOMES = {
     "replay": "animals.replay",
     "doctor": "training.doctor",
     "load": "storage.run",
-    "reproduce": "paper.reproduce",
-    "Reproduction": "paper.reproduce",
+    "reproduce": "paper.call",
+    "Reproduction": "paper.call",
     "sweep": "training.sweep",
     "train": "training.train",
 }
-_PUBLIC_MODULES = ("analysis", "circuit", "examples", "plots")
+_PUBLIC_MODULES = ("analysis", "circuit", "examples", "models", "plots")
 
 __all__ = [
     "BuildContext",

@@ -61,7 +61,7 @@ class NavigationEnv(gymnasium.Env):
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": max(1, round(1 / settings.dt))}
         rates = np.ones(1) if settings.rate_maps is None else settings.rate_maps.rates
-        highest = [max(rates.max(), 1)] * self._senses.place_cells.units
+        highest = [max(rates.max(), 1)] * self._senses.place_units
         highest += [settings.cue_gain] * settings.cue_cells
         self.observation_space = spaces.Box(
             min(float(rates.min()), 0.0), np.array(highest, dtype=np.float32)

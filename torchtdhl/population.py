@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from itertools import combinations
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchtdhl._base.randomness import generator
 from torchtdhl._base.torch_state import GlobalDraws
+from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 
 Role = Literal["fixed", "plastic", "state", "condition"]
@@ -48,9 +50,9 @@ class BuildContext:
             and stacks the results as [agents, ...]. Each agent's draws depend only on the run's
             seed, its index and the text `purpose`.
         settings: The run's settings, such as `settings.dt` and `settings.learning_rate`.
-        inputs: The size of the vector that the module will be given. That is u for a model or a
-            hidden layer, the drive for an activation, the presynaptic rates for a rule, and 1 for a
-            third factor.
+        inputs: The size of the vector that the module will be given. That is 2 for place cells,
+            the drive for an activation, the presynaptic rates for a rule, an actor or a critic, and
+            1 for cue cells or a third factor. It is u for a model and for any other part.
 
     Example:
         >>> class Rule(ThreeFactorRule):
@@ -136,31 +138,42 @@ def _attribute_names(root: nn.Module) -> set[tuple[str, str]]:
     return {(path, name) for path, part in parts for name in dir(part) if name != "_is_built"}
 
 
-def _per_agent(root: nn.Module) -> Iterator[tuple[str, PopulationModule, str, Role]]:
+class PerAgentBuffer(NamedTuple):
+    """Where a buffer is. A module may replace the tensor, so that is looked up each time."""
+
+    path: str
+    module: PopulationModule
+    name: str
+    role: Role
+
+    def get(self) -> Tensor:
+        return getattr(self.module, self.name)
+
+    def set(self, values: Tensor) -> None:
+        self.module._buffers[self.name] = values
+
+
+def per_agent_buffers(root: nn.Module) -> Iterator[PerAgentBuffer]:
     for path, module in root.named_modules():
         if isinstance(module, PopulationModule):
             for name, role in module._roles.items():
-                yield f"{path}.{name}".lstrip("."), module, name, role
+                yield PerAgentBuffer(f"{path}.{name}".lstrip("."), module, name, role)
 
 
 def buffer_lookup(root: nn.Module, role: Role) -> Callable[[], dict[str, Tensor]]:
     """`buffers_by_role` for frequent use: the tree of modules is searched only once."""
-    found = [entry for entry in _per_agent(root) if entry[-1] == role]
-    return lambda: {path: getattr(module, name) for path, module, name, _ in found}
+    found = [entry for entry in per_agent_buffers(root) if entry.role == role]
+    return lambda: {entry.path: entry.get() for entry in found}
 
 
 def buffers_by_role(root: nn.Module, *roles: Role) -> dict[str, Tensor]:
-    return {
-        path: getattr(module, name)
-        for path, module, name, role in _per_agent(root)
-        if role in roles
-    }
+    return {entry.path: entry.get() for entry in per_agent_buffers(root) if entry.role in roles}
 
 
 def keep_agents(root: nn.Module, slots: Tensor) -> None:
     """Shrink every per-agent buffer to the given rows."""
-    for _, module, name, _ in _per_agent(root):
-        setattr(module, name, getattr(module, name)[slots])
+    for entry in per_agent_buffers(root):
+        setattr(entry.module, entry.name, entry.get()[slots])
 
 
 def zero_rows(buffers: Iterable[Tensor], slots: Tensor) -> None:
@@ -204,3 +217,40 @@ def sized_by_agents(module: nn.Module, for_fewer_agents: nn.Module) -> list[str]
         for name, values in all_tensors(module).items()
         if name not in per_agent and name in others and values.shape != others[name].shape
     ]
+
+
+def sharing_memory(root: nn.Module) -> list[tuple[str, str]]:
+    """The pairs of tensors that overlap, where one of the two may change."""
+    changing = buffers_by_role(root, "plastic", "state")
+    spans = {name: _span(values) for name, values in all_tensors(root).items()}
+    return [
+        (first, second)
+        for first, second in combinations(spans, 2)
+        if (first in changing or second in changing)
+        and max(spans[first].start, spans[second].start)
+        < min(spans[first].stop, spans[second].stop)
+    ]
+
+
+def _span(values: Tensor) -> range:
+    """The addresses from a tensor's first element to its last."""
+    if values.layout != torch.strided or values.is_meta or not values.numel():
+        return range(0)
+    last = sum((size - 1) * step for size, step in zip(values.shape, values.stride(), strict=True))
+    return range(values.data_ptr(), values.data_ptr() + (last + 1) * values.element_size())
+
+
+def output_size(module: nn.Module, inputs: Tensor) -> int:
+    """How many rates it gives each agent. A copy is called, as the call may change the module."""
+    with torch.no_grad(), GlobalDraws(0):
+        rates = copy.deepcopy(module)(inputs)
+    if not isinstance(rates, Tensor) or rates.dim() != 2:
+        found = list(rates.shape) if isinstance(rates, Tensor) else type(rates).__name__
+        raise InputError(f"{type(module).__name__} should give [agents, units], not {found}.")
+    return rates.shape[1]
+
+
+def owner_of(root: nn.Module, path: str) -> tuple[nn.Module, str]:
+    """The module that holds a buffer, and the buffer's name there."""
+    owner, _, name = path.rpartition(".")
+    return root.get_submodule(owner), name

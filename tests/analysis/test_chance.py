@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import stage, train
+from helpers import QUIET, stage, train
 from scipy import stats
 
+import torchtdhl
 from torchtdhl import analysis
 from torchtdhl.analysis.chance import chance_visit_ratio, learned_thresholds
 from torchtdhl.options.resolve import resolve
@@ -97,3 +98,36 @@ def test_control_agents_are_rarely_above_chance_on_random_tasks(tmp_path):
 @pytest.mark.slow
 def test_control_agents_are_rarely_above_chance_on_many_random_tasks(tmp_path):
     assert_rarely_above_chance(60, tmp_path)
+
+
+class Drifting(torchtdhl.circuit.Agent):
+    def forward(self, position, *arguments):
+        response = super().forward(position, *arguments)
+        return response._replace(displacement=response.displacement - self.pull * position)
+
+
+class Drift(torchtdhl.models.Classic):
+    agent_class = Drifting
+    pull: float = 0.1
+
+    def build(self, context):
+        agent = super().build(context)
+        agent.pull = self.pull
+        return agent
+
+
+def test_chance_is_that_of_the_runs_own_naive_agents(tmp_path, caplog):
+    stages = [{"name": "a", "sessions": 1, "probes": [1], "goals": [{"cue": 1, "site": 24}]}]
+
+    def tested(name, model):
+        options = {"stages": stages, "agents": 12, "probe_time": 4, "engine": "torch"}
+        run = torchtdhl.train(out=tmp_path / name, model=model, **QUIET, **options)
+        return analysis.t_test_against_chance(torchtdhl.load(run.path)).iloc[0]
+
+    drifting, standard = tested("drifting", Drift()), tested("standard", "classic")
+    assert drifting["chance"] > 3 * standard["chance"]
+    assert drifting["p"] > 0.01
+    assert tested("still", Drift(pull=0))["chance"] == standard["chance"]
+    (tmp_path / "drifting" / "naive-paths.safetensors").unlink()
+    analysis.t_test_against_chance(torchtdhl.load(tmp_path / "drifting"))
+    assert "resume the run with your model" in caplog.text

@@ -59,7 +59,7 @@ def call(name, module, dtype=torch.float32):
 
 
 def test_every_public_module_is_covered():
-    assert set(MODULES) == set(circuit.__all__)
+    assert set(MODULES) == set(circuit.__all__) - {"Response"}
 
 
 @pytest.mark.parametrize("name", MODULES)

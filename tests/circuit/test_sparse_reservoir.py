@@ -17,7 +17,9 @@ from torchtdhl import analysis, circuit
 from torchtdhl._base import randomness
 from torchtdhl.circuit import reservoir
 from torchtdhl.engines.records import AgentRecord
+from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling.jobs import Job
+from torchtdhl.training.scheduling.reservoirs import warn_of_odd_reservoir
 from torchtdhl.usercode.checksum import FixedWeights
 
 UNITS, PROBABILITY = 300, 0.02
@@ -131,3 +133,13 @@ def test_training_never_holds_the_matrix(engine, shared, tmp_path, monkeypatch):
     options |= {"stages": [stage()], "sessions": 1, "max_time": 0.5, "agents": 1}
     assert train(tmp_path, engine=engine, shared_reservoir=shared, **options).finished
     assert 0 < largest.elements < 1000**2 / 2
+
+
+@pytest.mark.parametrize(
+    ("units", "share", "words"),
+    [(64, 1e-5, "only 0.041 connections"), (100_000, 1e-3, "roughly 4 minutes"), (64, 0.1, None)],
+)
+def test_a_reservoir_without_connections_or_slow_to_draw_is_announced(units, share, words, caplog):
+    options = {"model": "reservoir", "hidden_units": units, "connection_probability": share}
+    warn_of_odd_reservoir(resolve({"task": "1pa", **options}))
+    assert words in caplog.text if words else not caplog.text

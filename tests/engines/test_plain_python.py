@@ -115,7 +115,10 @@ def test_each_habit_has_its_plain_meaning(habit):
 
 
 def random_modules_agree(compiling, falling_back, activation, change, traced):
-    assert_engines_agree(modules_with(compiling, activation, change, traced), hidden_units=70)
+    # A random activation may always give 0, so these modules need not learn.
+    assert_engines_agree(
+        modules_with(compiling, activation, change, traced), learns=False, hidden_units=70
+    )
     for habits in (compiling, compiling | falling_back):
         assert_learns_as_in_a_plain_loop(habits, modules_with(habits, activation, change, traced))
 

@@ -205,12 +205,21 @@ def model_with(**attributes):
         ({"model": Mixed(share="much")}, "share = 'much'"),
         ({"model": Mixed(), "shares": 0}, "Did you mean 'share'"),
         (
-            {"model": Mixed(), "actor_rule": circuit.ThreeFactorRule()},
-            r"Pass it on in Mixed\.build",
+            {
+                "model": model_with(build=lambda _, context: torchtdhl.Model().build(context)),
+                "actor_rule": circuit.ThreeFactorRule(),
+            },
+            "does not use the actor_rule",
         ),
         ({"model": NoCritic(), "td_time_constant": 1}, "needs a critic, in a model other than a2c"),
         ({"model": NoCritic(), "stages": [stage(freeze="critic")]}, "which has no critic"),
-        ({"model": model_with(agent_class=Reckless)}, "would learn in probes"),
+        (
+            {
+                "model": model_with(agent_class=Reckless),
+                "stages": [stage(settings={"learning_rate": 0.5})],
+            },
+            "would ignore a stage's learning_rate",
+        ),
         (
             {"model": model_with(build=lambda self, context: None)},
             r"should return a circuit\.Agent",

@@ -127,7 +127,7 @@ def test_bad_input_gives_one_message_and_writes_nothing(
         ),
         ({"stages": [stage(), stage()]}, "Two stages are named"),
         ({"stages": [stage(silence={"bump": 1})]}, "no bump"),
-        ({"stages": [stage(silence={"hiden": 1})]}, "Did you mean 'hidden'"),
+        ({"stages": [stage(silence={"hidden": 2})]}, "silence.hidden = 2"),
         ({"stages": [stage(goals=[{"cue": 1}])]}, "either a position or a site"),
         ({"stages": [stage(name="a\nb")]}, "one line"),
         ({"task": "6pa", "agents": True}, "should be a number"),

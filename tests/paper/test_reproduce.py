@@ -214,7 +214,17 @@ def test_runs_from_several_folders_are_combined(adapt, tmp_path, capsys):
     assert not (tmp_path / "refused").exists()
 
 
+def test_a_half_copied_run_is_not_combined(adapt, tmp_path):
+    adapt(toy)
+    options = toy({"task": "6pa", "model": "classic", "figures": False, "agents": 3})
+    run = torchtdhl.train(out=tmp_path / "half", quiet=True, **options)
+    (run.path / "agents" / "agent-00002.safetensors").unlink()
+    with pytest.raises(torchtdhl.InputError, match="not whole"):
+        torchtdhl.reproduce(4, agents=2, out=tmp_path / "report", combine=run.path, device="cpu")
+
+
 def test_bad_requests_write_nothing(tmp_path):
+    assert cli("reproduce", "1", "--report", ROOT / "README.md", "--out", tmp_path / "a") == 2
     assert cli("reproduce", "7", "--out", tmp_path / "a") == 2
     assert cli("reproduce", "1", "--agents", 0, "--out", tmp_path / "a") == 2
     assert cli("reproduce", "1", "--agents", 3, "--reduced", "--out", tmp_path / "a") == 2

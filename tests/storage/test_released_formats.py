@@ -71,7 +71,7 @@ def test_a_run_of_format_3_opens_whole_without_its_model_and_resumes_with_it(tmp
 def test_a_stopped_sweep_resumes(version, tmp_path, caplog):
     folder = shutil.copytree(DATA / f"format-{version}" / "sweep", tmp_path / "sweep")
     result = torchtdhl.resume(folder, quiet=True)
-    assert not caplog.text
+    assert all("another version of circuit/" in message for message in caplog.messages)
     assert list(result.results["status"]) == ["finished"] * 2
     assert list(result.results["activation"]) == ["relu", "tanh"]
 
@@ -87,8 +87,17 @@ def test_a_run_of_format_1_resumes_into_todays_format(tmp_path):
     assert before.trials[added].isna().all(axis=None)
     assert run.trials[6:][added[3:]].notna().all(axis=None)
     provenance = read_config(DATA / "format-1" / "run")[1]
-    assert read_config(folder)[1] == provenance | {"format_version": 3, "migrated_from": 1}
+    assert read_config(folder)[1] == provenance | {"format_version": 4, "migrated_from": 1}
     assert run.agent(0).actor.weight.any()
+
+
+def test_a_run_of_format_4_opens_whole_without_its_model():
+    run = torchtdhl.load(DATA / "format-4" / "run")
+    assert run.finished
+    assert run.trials["nights"].dropna().tolist() == [0, 1, 2] * 2
+    assert run.weights(1)["nights"] == 3
+    assert run.stage().silence.of_parts == {"cue_cells": 0.5}
+    assert analysis.t_test_against_chance(run)["chance"].between(0, 1).all()
 
 
 def test_a_finished_fit_of_format_3_opens_as_it_is(tmp_path):

@@ -97,7 +97,7 @@ def test_a_full_disk_names_the_file_and_loses_nothing(writes, tmp_path, monkeypa
 def test_a_newer_format_is_refused(copied):
     config = copied / "config.toml"
     config.write_text(
-        "new = 1\n" + config.read_text().replace("format_version = 3", "format_version = 99")
+        "new = 1\n" + config.read_text().replace("format_version = 4", "format_version = 99")
     )
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         torchtdhl.load(copied)

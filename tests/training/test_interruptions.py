@@ -209,7 +209,7 @@ def test_only_a_deliberate_second_ctrl_c_stops_at_once(monkeypatch):
 
 def test_commands_are_quoted_for_windows(monkeypatch):
     monkeypatch.setattr(interrupts, "sys", SimpleNamespace(platform="win32"))
-    assert interrupts.resume_command(Path("my runs"), None) == 'torchtdhl resume "my runs"'
+    assert interrupts.resume_command(Path("my runs"), None, []) == 'torchtdhl resume "my runs"'
     assert interrupts.quoted(Path(r"runs\6pa")) == r"runs\6pa"
 
 

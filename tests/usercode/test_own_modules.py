@@ -81,7 +81,7 @@ def test_own_modules_train_store_and_reopen(modules, tmp_path):
     ("options", "words"),
     [
         ({"hidden_layer": nn.Linear(5, 5)}, "67 inputs"),
-        ({"hidden_layer": nn.Linear}, "instance of torch.nn.Module"),
+        ({"hidden_layer": nn.Linear}, "should be an instance"),
         ({"activation": nn.Softmax(1), "engine": "fused"}, "cannot run this"),
         ({"activation": nn.GELU(), "model": "linear"}, "does not apply"),
     ],

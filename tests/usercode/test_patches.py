@@ -3,6 +3,7 @@
 import inspect
 import shutil
 from importlib import import_module
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -244,3 +245,20 @@ def test_a_file_that_is_saved_after_the_import_is_reported(monkeypatch, caplog):
     monkeypatch.setattr(record, "read_sources", lambda: {path: source.replace(b"* dt", b"/ dt")})
     record.warn_of_unloaded_edits()
     assert "circuit/rules.py has changed since torchtdhl was imported" in caplog.text
+
+
+def test_an_edit_to_a_modules_default_is_not_ignored(tmp_path):
+    defaults = inspect.unwrap(circuit.Actor.__init__).__kwdefaults__
+    with patch.dict(defaults, noise=0.5), pytest.raises(InputError, match="default of noise"):
+        train(tmp_path / "run")
+    assert circuit.Actor().membrane.noise == resolve({"task": "6pa"}).actor_noise
+
+
+def test_a_decorated_method_counts_as_the_code_that_it_calls(monkeypatch):
+    """IPython's %autoreload renews `__wrapped__`, which is not what runs."""
+
+    def forward(self, weight, pre, post, td_error):
+        weight.zero_()
+
+    monkeypatch.setattr(circuit.ThreeFactorRule.forward, "__wrapped__", forward)
+    assert not link.is_edited(circuit.ThreeFactorRule)

@@ -112,6 +112,28 @@ def to_device(values: np.ndarray, device: torch.device) -> torch.Tensor:
     return on_host.to(device, non_blocking=device.type != "cpu")
 
 
+@contextmanager
+def seeded_draws(key: int) -> Iterator[None]:
+    """Like one entry into a new `GlobalDraws`, but quick enough to use after every trial."""
+    with GlobalDraws._lock:
+        generators = [torch.default_generator]
+        if torch.cuda.is_initialized():
+            generators.append(torch.cuda.default_generators[torch.cuda.current_device()])
+        python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        states = [generator.get_state() for generator in generators]
+        random.seed(key)
+        np.random.seed(key % 2**32)  # noqa: NPY002
+        for generator in generators:
+            generator.manual_seed(key % 2**63)
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)  # noqa: NPY002
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
+
+
 class GlobalDraws:
     """A context in which the global generators, which a user's module may use, follow a key.
 

@@ -23,6 +23,7 @@ from torchtdhl.engines.records import (
 from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
 from torchtdhl.options.checks import check_settings
+from torchtdhl.settings.parts import ALL_PATHWAYS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import with_changes
@@ -126,7 +127,7 @@ def _probe_settings(
     }
     changes = {
         "settings": replace(stage.settings, **times),
-        "freeze": settings.anatomy.pathways,
+        "freeze": [ALL_PATHWAYS] if settings.anatomy.pathways else [],
         "guide": False,
     }
     if start is not None:

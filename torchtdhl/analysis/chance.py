@@ -1,22 +1,32 @@
 """The probe scores of an agent that has learned nothing. Goals count by their places."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
 
-from torchtdhl.analysis.naive_paths import naive_paths
+from torchtdhl.analysis.naive_paths import naive_paths, own_naive_paths
+from torchtdhl.errors import StorageError, warn_once
+from torchtdhl.models.model import Parts
 from torchtdhl.settings.geometry import near_and_in_sight, share_of_floor
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.values import Point
+from torchtdhl.storage.config import read_config
+from torchtdhl.storage.disk import write_atomically
 from torchtdhl.world.draws import spot
 from torchtdhl.world.protocol import counted_goals, place_goals
 
 # The paper calls a pair learned above this visit ratio, in a task whose chance is 1/6.
 LEARNED_ABOVE, _PAPERS_CHANCE = 0.4, 1 / 6
+NAIVE_PATHS = "naive-paths.safetensors"
+# With the standard actor and step, a naive agent's other parts have no say in its moves.
+_MAY_CHANGE_NAIVE_PATHS = {"model", "actor"}
 
 
 class Layout(NamedTuple):
@@ -71,12 +81,18 @@ def learned_thresholds(settings: Settings, agent: int, stage: Stage, session: in
     return thresholds
 
 
-def chance_level(settings: Settings, stage: Stage, session: int, agents: Sequence[int]) -> Chance:
+def chance_level(
+    settings: Settings,
+    stage: Stage,
+    session: int,
+    agents: Sequence[int],
+    folder: Path | None = None,
+) -> Chance:
     """Of the visit ratio or, in a stage that compares no places, of the share of time at the goal.
 
     It is the score of an agent that visits all places alike. Naive agents do not, as they begin at
     the starts and follow the walls. Where that can raise their score, they are simulated, and the
-    higher of the two levels counts.
+    higher of the two levels counts. The run's `folder` has the paths of a user's own agents.
     """
     in_stage, compares = settings.in_stage(stage), compares_places(settings, stage)
     layouts = [layout_of(settings, agent, stage, session) for agent in agents]
@@ -85,10 +101,12 @@ def chance_level(settings: Settings, stage: Stage, session: int, agents: Sequenc
     else:
         even = {layout: _share_of_floor(in_stage, layout) for layout in set(layouts)}
     even_levels = np.array([even[layout] for layout in layouts])
-    if compares and all(_is_balanced(in_stage, layout) for layout in even):
+    if not _depends_on_paths(in_stage, compares, even):
         return Chance(even_levels)
 
-    paths = naive_paths(settings, stage)
+    paths = None if folder is None else _stored_paths(folder, settings, stage)
+    if paths is None:
+        paths = naive_paths(settings, stage)
     scores = _scores_of_paths(in_stage, paths, set(layouts), compares)
     naive_levels = np.array([scores[layout].mean() for layout in layouts])
     if naive_levels.mean() <= even_levels.mean():
@@ -99,10 +117,51 @@ def chance_level(settings: Settings, stage: Stage, session: int, agents: Sequenc
 
 
 @lru_cache(maxsize=64)
-def chance_visit_ratio(settings: Settings, stage: Stage) -> float:
+def chance_visit_ratio(settings: Settings, stage: Stage, folder: Path | None = None) -> float:
     """One level for a stage's probes, to print or to draw beside the agents' mean."""
     agents = range(settings.agents if any(goal.draw for goal in stage.goals) else 1)
-    return float(chance_level(settings, stage, stage.probes[-1], agents).levels.mean())
+    return float(chance_level(settings, stage, stage.probes[-1], agents, folder).levels.mean())
+
+
+def store_own_naive_paths(folder: Path, settings: Settings, parts: Parts) -> None:
+    """An analysis has no code of the user's, so the run keeps what chance will need of it."""
+    if not parts.keys() & _MAY_CHANGE_NAIVE_PATHS or (folder / NAIVE_PATHS).exists():
+        return
+    stages = []
+    for stage in settings.stages:
+        if stage.probes and stage.goals:
+            agents = range(settings.agents if any(goal.draw for goal in stage.goals) else 1)
+            layouts = {layout_of(settings, a, stage, s) for a in agents for s in stage.probes}
+            if _depends_on_paths(
+                settings.in_stage(stage), compares_places(settings, stage), layouts
+            ):
+                stages.append(stage)
+    paths = own_naive_paths(settings, stages, parts)
+    numbered = {str(settings.stages.index(stage)): paths[stage] for stage in paths}
+    write_atomically(folder / NAIVE_PATHS, safetensors.numpy.save(numbered))
+
+
+def _stored_paths(folder: Path, settings: Settings, stage: Stage) -> np.ndarray | None:
+    """None if the run's naive agents move as the standard ones do."""
+    if not (folder / NAIVE_PATHS).exists():
+        if read_config(folder)[1].get("modules", {}).keys() & _MAY_CHANGE_NAIVE_PATHS:
+            warn_once(
+                f"Chance in {folder} is that of the standard agent, as the run has no paths of "
+                "your own naive agents. To add them, resume the run with your model."
+            )
+        return None
+    try:
+        return safetensors.numpy.load_file(folder / NAIVE_PATHS).get(
+            str(settings.stages.index(stage))
+        )
+    except (SafetensorError, OSError) as error:
+        raise StorageError(
+            f"{folder / NAIVE_PATHS} is damaged ({error}). Delete it, and resume the run."
+        ) from None
+
+
+def _depends_on_paths(in_stage: Settings, compares: bool, layouts: Iterable[Layout]) -> bool:
+    return not (compares and all(_is_balanced(in_stage, layout) for layout in layouts))
 
 
 def _odds(share: float) -> float:

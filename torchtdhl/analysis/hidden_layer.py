@@ -12,10 +12,11 @@ from torchtdhl.analysis.maps import bin_centres
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.engines.batched.holding import holding_still
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
 from torchtdhl.models.stages import load_weights
-from torchtdhl.population import buffers_by_role
+from torchtdhl.population import buffers_by_role, per_agent_buffers
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.rebuild import rebuild_agent
 from torchtdhl.storage.run import Run, check_agent
@@ -109,7 +110,8 @@ def _trained_layer(run: Run, agent: int, stage: Stage | None, parts: Parts) -> A
     """Without a `stage`, the agent has its last weights and no lesions."""
     module = rebuild_agent(run.path, run.settings, agent, parts, stage)
     # A fixed layer can be looked at before the agent has any trial in the stage.
-    if buffers_by_role(module.hidden, "plastic") or why_changed(module):
+    before_the_rates = nn.ModuleList([module.senses, module.hidden])
+    if buffers_by_role(before_the_rates, "plastic") or why_changed(module):
         load_weights(module, 0, run.weights(agent, None if stage is None else stage.name))
     return module
 
@@ -131,9 +133,16 @@ def _responses(module: Agent, places: np.ndarray, cues: np.ndarray) -> Tensor:
         inputs = [senses.place_cells(positions), senses.cue_cells(shown_cues), silent_bump]
         rates = hidden.gain * hidden.activation(torch.cat(inputs, dim=1) @ hidden.weight[0])
         return rates * module.hidden_alive
+    # Each place is met as if it were the first of a probe.
+    changing = [entry for entry in per_agent_buffers(module) if entry.role in ("plastic", "state")]
+    held = [
+        (entry, torch.ones(1, dtype=torch.bool))
+        for entry in changing
+        if not entry.path.startswith(("actor.", "critic."))
+    ]
     rows = []
     with GlobalDraws(0):
         for place, cue in zip(positions.split(1), shown_cues.split(1), strict=True):
-            with module.adapting(learning=False):
+            with holding_still(held):
                 rows.append(module.find_features(senses(place, None, cue)))
     return torch.cat(rows)

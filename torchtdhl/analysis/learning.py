@@ -11,6 +11,7 @@ from torchtdhl.analysis.chance import compares_places, learned_thresholds
 from torchtdhl.errors import InputError
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.run import Run
+from torchtdhl.storage.tables import STANDARD_COLUMNS
 
 SESSION = ["stage", "session"]
 TRAINING_MEASURES = ("latency_s", "duration_s", "rewarded", "mean_abs_td_error", "path_length_m")
@@ -20,6 +21,15 @@ PROBE_MEASURES = ("time_at_goal_s", "time_at_goal_share", "visit_ratio", "pairs_
 def check_measure(measure: str, allowed: tuple[str, ...]) -> None:
     if measure not in allowed:
         raise InputError(f"measure = {measure!r}: should be one of {', '.join(allowed)}.")
+
+
+def own_measures(run: Run) -> list[str]:
+    """The names that the agent's `measures` gave."""
+    return [name for name in run.trials if name not in STANDARD_COLUMNS and name.isidentifier()]
+
+
+def _at_ends_of_sessions(run: Run, measure: str) -> pd.DataFrame:
+    return run.trials[[*SESSION, "agent", measure]].dropna()
 
 
 def scored_trials(run: Run, probe: bool) -> pd.DataFrame:
@@ -63,7 +73,8 @@ def latency_curve(run: Run, measure: str = "latency_s") -> pd.DataFrame:
     Args:
         run: A run, from `train` or `load`.
         measure: "latency_s", "duration_s", "rewarded", "mean_abs_td_error" or "path_length_m". The
-            paper's "latency" is "duration_s", which includes consuming the reward.
+            paper's "latency" is "duration_s", which includes consuming the reward. One of your
+            agent's own `measures` has a value for probe sessions too.
 
     Returns:
         A table with a row for each training session. It has the `mean`, `sd`, `sem`, the quartiles
@@ -74,7 +85,9 @@ def latency_curve(run: Run, measure: str = "latency_s") -> pd.DataFrame:
         >>> analysis.latency_curve(run)["session"].tolist()  # Sessions 2, 5 and 10 are probes.
         [1, 3, 4, 6, 7, 8, 9]
     """
-    check_measure(measure, TRAINING_MEASURES)
+    check_measure(measure, (*TRAINING_MEASURES, *own_measures(run)))
+    if measure not in TRAINING_MEASURES:
+        return across_agents(run, _at_ends_of_sessions(run, measure), measure)
     return across_agents(run, session_means(run), measure)
 
 
@@ -226,7 +239,8 @@ def probe_summary(run: Run, measure: str | None = None) -> pd.DataFrame:
 def final_scores(run: Run) -> pd.DataFrame:
     """A row per stage and agent: the last tenth of its training sessions, and its last probe.
 
-    An agent that did not get that far has a row with empty measures.
+    The agent's own measures are those of the last session. An agent that did not get that far has
+    a row with empty measures.
     """
     means, probes, tables = session_means(run), probe_scores(run), []
     for stage in run.settings.stages:
@@ -240,7 +254,12 @@ def final_scores(run: Run) -> pd.DataFrame:
         table = pd.DataFrame({"stage": stage.name, "agent": range(run.settings.agents)})
         table["diverged"] = table["agent"].isin(run.diverged).astype(int)
         table = table.join(ending, on="agent")
-        tables.append(table.join(probes[last].set_index("agent")[list(PROBE_MEASURES)], on="agent"))
+        table = table.join(probes[last].set_index("agent")[list(PROBE_MEASURES)], on="agent")
+        for name in own_measures(run):
+            values = _at_ends_of_sessions(run, name)
+            at_end = (values["stage"] == stage.name) & (values["session"] == stage.sessions)
+            table = table.join(values[at_end].set_index("agent")[name], on="agent")
+        tables.append(table)
     return pd.concat(tables, ignore_index=True)
 
 

@@ -34,7 +34,9 @@ def t_test_against_chance(run: Run) -> pd.DataFrame:
     rows, table = [], chosen_scores(run, None).dropna(subset="score")
     for (name, session, measure), probe in table.groupby([*SESSION, "measure"], sort=False):
         scores, count = probe["score"], len(probe)
-        chance = chance_level(run.settings, run.stage(name), session, list(probe["agent"]))
+        chance = chance_level(
+            run.settings, run.stage(name), session, list(probe["agent"]), run.path
+        )
         excess = scores - chance.levels
         # By luck, a few agents can vary less than naive agents are known to.
         variance = np.maximum(excess.var(), chance.agent_variance) / count + chance.level_variance

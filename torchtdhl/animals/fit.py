@@ -36,7 +36,6 @@ from torchtdhl.training.resume import ready_to_resume
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.interrupts import (
     quoted,
-    resume_call,
     resume_command,
     stop_requests,
 )
@@ -180,9 +179,7 @@ class _FitRun:
             print(opening_lines(animals, len(budgets), total, plan.task.agents), flush=True)
         if any(len(condition.ranges) > MOST_FREE_TO_TRUST for condition in plan.conditions):
             warn_once(TOO_NARROW)
-        how_to_resume = resume_command(folder, scheduler)
-        if parts := dict.fromkeys(name for each in plan.conditions for name in each.parts):
-            how_to_resume = resume_call(folder, parts)
+        how_to_resume = resume_command(folder, scheduler, plan.conditions)
         with stop_requests() as stop, Progress(total, "simulation", self._quiet) as progress:
             log_file = folder / files.SIMULATIONS
             simulator = Simulator(log_file, animals, cluster, progress, stop, how_to_resume)

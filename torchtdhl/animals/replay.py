@@ -1,5 +1,6 @@
 """What the model's critic makes of an animal's own trials."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,8 +28,7 @@ from torchtdhl.training.monitor.progress import Progress
 from torchtdhl.training.scheduling.jobs import compute_threads
 from torchtdhl.training.scheduling.placement import why_not_fused
 from torchtdhl.training.scheduling.sizes import check_memory
-from torchtdhl.usercode.check import check_parts
-from torchtdhl.usercode.edits.sample import has_edits
+from torchtdhl.usercode.check import check_users_code
 from torchtdhl.usercode.identity import split_parts
 from torchtdhl.world.protocol import Target, Trial
 from torchtdhl.world.reward import reward_course
@@ -80,7 +80,7 @@ def replay(
     if isinstance(agent, bool) or not isinstance(agent, int | np.integer) or agent < 0:
         raise InputError(f"agent = {agent!r}: should be a whole number from 0.")
     check_memory(settings)
-    check_parts(settings, parts, has_edits(settings))
+    check_users_code(settings, parts)
     if reason := why_not_fused(replace(settings, engine="fused"), parts):
         raise InputError(f"replay needs the fused engine, but {reason}")
     gathered = gather(sources, settings, sheet, quiet, reading)
@@ -113,7 +113,11 @@ def _replay_animal(
         return (settings.stages.index(path.stage), *counts)
 
     paths = sorted(paths, key=place)
-    learner = Learner(AgentRecord(agent), [_led_trial(path, n) for n, path in enumerate(paths, 1)])
+    trials = [_led_trial(path, number) for number, path in enumerate(paths, start=1)]
+    for index, (trial, following) in enumerate(itertools.pairwise(trials)):
+        if (trial.stage.name, trial.session) == (following.stage.name, following.session):
+            trials[index] = trial._replace(ends_session=False)
+    learner = Learner(AgentRecord(agent), trials)
     engine = make_engine(replace(settings, engine="fused"), [learner], parts)
     for finished, path in zip(engine.run(), paths, strict=False):
         assert path.track is not None

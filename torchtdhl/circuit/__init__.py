@@ -1,7 +1,7 @@
 """The brain, as PyTorch modules. Each holds a whole population, and none uses autograd."""
 
 from torchtdhl.circuit.actor import Actor
-from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.coordinates import Coordinates
 from torchtdhl.circuit.critic import Critic
@@ -28,6 +28,7 @@ __all__ = [
     "Navigate",
     "PlaceCells",
     "Reservoir",
+    "Response",
     "RewardOnset",
     "SequentialRule",
     "TDError",

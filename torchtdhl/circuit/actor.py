@@ -10,6 +10,7 @@ from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.hidden import project
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.circuit.ring import compass, ring_weights, small_product
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     Count,
     Index,
@@ -63,18 +64,18 @@ class Actor(Stateful):
     def __init__(
         self,
         inputs: Count = 8192,
-        units: Annotated[Count, Field(ge=3)] = 40,
+        units: Annotated[Count, Field(ge=3)] = Settings.actor_units,
         *,
         agents: Count = 1,
-        dt: Positive = 0.1,
-        time_constant: Positive = 0.15,
-        noise: NonNegative = 0.25,
-        start_noise: NonNegative = 0.0,
-        speed: Positive = 30.0,
-        inhibition: Number = -1.0,
-        excitation: Number = 1.0,
-        concentration: NonNegative = 20.0,
-        subtracts_mean: bool = False,
+        dt: Positive = Settings.dt,
+        time_constant: Positive = Settings.membrane_time_constant,
+        noise: NonNegative = Settings.actor_noise,
+        start_noise: NonNegative = Settings.start_noise,
+        speed: Positive = Settings.actor_speed,
+        inhibition: Number = Settings.actor_inhibition,
+        excitation: Number = Settings.actor_excitation,
+        concentration: NonNegative = Settings.actor_concentration,
+        subtracts_mean: bool = Settings.actor_subtracts_mean,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:

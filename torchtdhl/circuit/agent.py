@@ -1,13 +1,11 @@
 """The agent: the wiring of the circuit, and the order of one step."""
 
-import copy
-from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.actor import Actor
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.component import Component, Stateful, checked
@@ -16,13 +14,14 @@ from torchtdhl.circuit.cue_cells import CueCells
 from torchtdhl.circuit.gating import Scaling, apply_rule, find_third_factor, learning_only_where
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
+from torchtdhl.circuit.place_cells import PlaceCells
 from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.circuit.td_error import TDError
 from torchtdhl.errors import InputError, warn_once
-from torchtdhl.population import ROLES, buffers_by_role, build_if_needed
+from torchtdhl.population import ROLES, buffers_by_role, build_if_needed, output_size
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     Count,
     Index,
@@ -32,11 +31,36 @@ from torchtdhl.settings.values import (
 
 
 class Response(NamedTuple):
-    """An agent without a critic has no `value` and no `td_error`."""
+    """What one step of an agent gives.
+
+    Attributes:
+        displacement: The move east and north, [agents, 2], in metres.
+        value: The critic's value, [agents], or None if there is no critic.
+        td_error: δ, [agents], per second, or None if there is no critic.
+
+    Example:
+        >>> response = Agent(hidden_units=8)(torch.zeros(1, 2), torch.tensor([1]), torch.zeros(1))
+        >>> response._replace(displacement=torch.ones(1, 2)).displacement
+        tensor([[1., 1.]])
+    """
 
     displacement: Tensor
     value: Tensor | None = None
     td_error: Tensor | None = None
+
+
+class _KeptUnderSenses:
+    """Lets `agent.place_cells` find `agent.senses.place_cells`, unless the agent has its own."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, agent: Any, owner: type) -> Any:
+        if agent is None:
+            return self
+        with suppress(AttributeError):
+            return nn.Module.__getattr__(agent, self._name)
+        return getattr(agent.senses, self._name)
 
 
 class Agent(Stateful):
@@ -44,7 +68,7 @@ class Agent(Stateful):
 
     Pass a module to replace that part. The other parts are built from `hidden_units`,
     `learning_rate` and `dt`. A part that was given no `dt` takes the agent's, and a part that has a
-    `build` method is built. The place cells, the cue cells and the bump are kept under `senses`.
+    `build` method is built. Each part is an attribute of the agent, under the name of its argument.
 
     With a backward `TDError`, the critic judges a move at the place where the next step starts. It
     therefore skips a trial's first step, and needs one more step after the last move.
@@ -56,8 +80,10 @@ class Agent(Stateful):
         dt: The time step Δt, in seconds.
         seed: The seed of the default parts' weights and noise.
         generator: A generator for the noise of the default actor and critic, in place of `seed`.
-        place_cells: The place cells. By default there are 49.
-        cue_cells: The cue cells. By default there are 18.
+        place_cells: Any module that turns positions [agents, 2] into rates [agents, cells]. By
+            default there are 49 Gaussian fields.
+        cue_cells: Any module that turns cues [agents] into rates [agents, cells]. By default there
+            are 18 cells.
         bump: A working memory of the cue. By default there is none.
         hidden: Any module that turns the inputs u [agents, inputs] into rates h [agents, units].
         critic: The critic, with an input for each hidden unit.
@@ -70,6 +96,7 @@ class Agent(Stateful):
         has_critic: If false, there is no critic and no δ, and the reward rate gates the rules.
         third_factor: A module that takes the reward rate and δ, each [agents]. Its output gates the
             actor's rule and any `hidden_rule`, in place of δ.
+        **further_parts: Modules under names of your own, for the methods of a subclass to use.
 
     Example:
         >>> agent = Agent(hidden_units=256, agents=4)
@@ -86,19 +113,22 @@ class Agent(Stateful):
     hidden_plasticity: Tensor
     may_adapt: Tensor
     previous_inputs: Tensor
+    place_cells = _KeptUnderSenses()
+    cue_cells = _KeptUnderSenses()
+    bump = _KeptUnderSenses()
 
     @checked
     def __init__(
         self,
-        hidden_units: Count = 8192,
+        hidden_units: Count = Settings.hidden_units,
         *,
         agents: Count = 1,
-        learning_rate: NonNegative = 1e-5,
-        dt: Positive = 0.1,
+        learning_rate: NonNegative = Settings.learning_rate,
+        dt: Positive = Settings.dt,
         seed: Index = 0,
         generator: torch.Generator | None = None,
-        place_cells: SpatialCells | None = None,
-        cue_cells: CueCells | None = None,
+        place_cells: nn.Module | None = None,
+        cue_cells: nn.Module | None = None,
         bump: BumpAttractor | None = None,
         hidden: nn.Module | None = None,
         critic: Critic | None = None,
@@ -109,15 +139,20 @@ class Agent(Stateful):
         hidden_rule: nn.Module | None = None,
         has_critic: bool = True,
         third_factor: nn.Module | None = None,
+        **further_parts: nn.Module,
     ) -> None:
-        senses = Senses(place_cells or PlaceCells(agents=agents), cue_cells or CueCells(), bump)
+        run: dict = {"agents": agents, "dt": dt, "seed": seed, "learning_rate": learning_rate}
+        build_if_needed(place_cells, 2, **run)
+        build_if_needed(cue_cells, 1, **run)
+        if place_cells is None:
+            place_cells = PlaceCells(agents=agents)
+        senses = Senses(place_cells, CueCells() if cue_cells is None else cue_cells, bump, agents)
         if hidden is None:
             hidden = FeedforwardLayer(senses.units, hidden_units, agents=agents, seed=seed)
-        run: dict = {"agents": agents, "dt": dt, "seed": seed, "learning_rate": learning_rate}
         if isinstance(hidden, FeedforwardLayer | Reservoir):
             build_if_needed(hidden.activation, hidden.units, **run, hidden_units=hidden.units)
         build_if_needed(hidden, senses.units, **run, hidden_units=hidden_units)
-        features = output_size(hidden, agents, senses.units)
+        features = hidden_size(hidden, agents, senses.units)
         super().__init__(hidden_units=features)
         neurons: dict = {"agents": agents, "dt": dt, "seed": seed, "generator": generator}
         if has_critic:
@@ -142,6 +177,13 @@ class Agent(Stateful):
         inputs_of_rules = {"actor_rule": features, "critic_rule": features, "third_factor": 1}
         for name, size in {**inputs_of_rules, "hidden_rule": senses.units}.items():
             build_if_needed(getattr(self, name), size, **run, actor_units=self.actor.membrane.units)
+        for name, part in further_parts.items():
+            if hasattr(self, name) or name in Agent.__annotations__:
+                raise InputError(
+                    f"Agent: a part cannot be named {name}, as an agent has that name."
+                )
+            build_if_needed(part, senses.units, **run, hidden_units=features)
+            self.add_module(name, part)
         self.requires_grad_(False)
         self.use_one_time_step()
         # The hidden layer or its activation may have plastic buffers of its own.
@@ -331,6 +373,30 @@ class Agent(Stateful):
         self._check("noise", noise, None, sum(self.noise_sizes))
         return dict(zip(self.noise_streams, noise.split(self.noise_sizes, dim=1), strict=True))
 
+    def after_trial(self) -> None:
+        """Override this to act after each trial, as to replay it.
+
+        The "state" buffers still hold the trial that has just ended. A run calls this for one agent
+        at a time, so each buffer has one row. It undoes changes to plastic buffers after a probe,
+        under `freeze`, and at a learning rate of 0.
+        """
+
+    def after_session(self) -> None:
+        """Override this to act after each session, as to forget overnight.
+
+        A run calls it like `after_trial`, but undoes its changes only under `freeze`.
+        """
+
+    def measures(self) -> dict[str, Tensor]:
+        """Override this to follow your own variables. It must change no buffer.
+
+        A run calls it after each session's last `after_trial`, and before `after_session`.
+
+        Returns:
+            A tensor [agents] for each name, which becomes a column of the table of trials.
+        """
+        return {}
+
     # The rest is for the engines.
 
     @property
@@ -399,9 +465,8 @@ class Agent(Stateful):
         return position.to(self.actor.weight.dtype), reward.to(self.actor.weight.dtype)
 
 
-def output_size(hidden: nn.Module, agents: int, inputs: int) -> int:
+def hidden_size(hidden: nn.Module, agents: int, inputs: int) -> int:
     if isinstance(hidden, FeedforwardLayer | Reservoir):
         hidden._check("weight", hidden.weight, agents, inputs, None)
         return hidden.units
-    with torch.no_grad(), GlobalDraws(0):
-        return copy.deepcopy(hidden)(torch.zeros(agents, inputs)).shape[-1]
+    return output_size(hidden, torch.zeros(agents, inputs))

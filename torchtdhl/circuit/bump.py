@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
 from torchtdhl.circuit.ring import ring_weights, small_product
-from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE
+from torchtdhl.settings.schema import BUMP_UNITS_PER_CUE, Settings
 from torchtdhl.settings.values import (
     Count,
     Index,
@@ -58,16 +58,16 @@ class BumpAttractor(Stateful):
     @checked
     def __init__(
         self,
-        cues: Count = 18,
+        cues: Count = Settings.cue_cells,
         *,
         agents: Count = 1,
-        dt: Positive = 0.1,
-        time_constant: Positive = 0.15,
-        drive: Number = 1.0,
-        noise: NonNegative = 0.1,
-        start_noise: NonNegative = 0.1,
-        inhibition: Number = -0.75,
-        concentration: NonNegative = 300.0,
+        dt: Positive = Settings.dt,
+        time_constant: Positive = Settings.membrane_time_constant,
+        drive: Number = Settings.bump_drive,
+        noise: NonNegative = Settings.bump_noise,
+        start_noise: NonNegative = Settings.bump_start_noise,
+        inhibition: Number = Settings.bump_inhibition,
+        concentration: NonNegative = Settings.bump_concentration,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:

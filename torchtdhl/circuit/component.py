@@ -37,12 +37,13 @@ def checked(constructor: Constructor) -> Constructor:
     @functools.wraps(constructor)
     def construct(self: "Component", *arguments: Any, **keywords: Any) -> None:
         bound = signature.bind(self, *arguments, **keywords)
+        given = dict(zip(list(signature.parameters)[1:], arguments, strict=False)) | keywords
         if "dt" in signature.parameters:
             self.dt_was_given = "dt" in bound.arguments
             self.dt = bound.arguments.get("dt", signature.parameters["dt"].default)
         try:
             with standard_tensors():
-                validating(self, **dict(list(bound.arguments.items())[1:]))
+                validating(self, **given)
         except ValidationError as error:
             problem = error.errors()[0]
             reason = explain({**problem, "loc": problem["loc"][:1]})
@@ -53,6 +54,7 @@ def checked(constructor: Constructor) -> Constructor:
             for name, value in bound.arguments.items()
             if isinstance(value, int | float | str | list | tuple | range)
         } | self._shown
+        self._given_arguments = tuple(name for name in given if name in self._shown)
 
     return construct  # type: ignore[return-value]
 
@@ -61,6 +63,7 @@ class Component(PopulationModule):
     # The time step in seconds, or 0 in a module that has none.
     dt = 0.0
     dt_was_given = False
+    _given_arguments: tuple[str, ...] = ()
 
     def __init__(self, **shown: Any) -> None:
         """`shown` is printed in place of the constructor's arguments of the same names."""

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.membrane import alpha_for_another_dt, euler_alpha
+from torchtdhl.settings.model_defaults import OneShotDefaults
 from torchtdhl.settings.values import Count, NonNegative, Positive
 
 
@@ -43,9 +44,9 @@ class Coordinates(Stateful):
         inputs: Count = 49,
         *,
         agents: Count = 1,
-        learning_rate: NonNegative = 0.01,
-        dt: Positive = 0.02,
-        time_constant: Positive = 0.1,
+        learning_rate: NonNegative = OneShotDefaults.coordinate_rate,
+        dt: Positive = OneShotDefaults.dt,
+        time_constant: Positive = OneShotDefaults.membrane_time_constant,
         trace_time: Positive = 0.2,
         limit: Positive = 1.0,
     ) -> None:

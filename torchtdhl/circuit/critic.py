@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import Count, Index, NonNegative, Positive
 
 
@@ -42,10 +43,10 @@ class Critic(Stateful):
         inputs: Count = 8192,
         *,
         agents: Count = 1,
-        dt: Positive = 0.1,
-        time_constant: Positive = 0.15,
-        noise: NonNegative = 0.0005,
-        start_noise: NonNegative = 0.0,
+        dt: Positive = Settings.dt,
+        time_constant: Positive = Settings.membrane_time_constant,
+        noise: NonNegative = Settings.critic_noise,
+        start_noise: NonNegative = Settings.start_noise,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Component, checked
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     Index,
     Positive,
@@ -26,7 +27,9 @@ class CueCells(Component):
     gain: Tensor
 
     @checked
-    def __init__(self, cells: Index = 18, gain: Positive = 3.0) -> None:
+    def __init__(
+        self, cells: Index = Settings.cue_cells, gain: Positive = Settings.cue_gain
+    ) -> None:
         super().__init__()
         self.units = cells
         self.register_buffer("gain", torch.tensor(gain))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
 from torchtdhl.circuit.membrane import Membrane, euler_alpha, noise_source
+from torchtdhl.settings.model_defaults import OneShotDefaults
 from torchtdhl.settings.values import Association, Count, Index, NonNegative, Positive
 
 # A goal counts as recalled above this value.
@@ -58,14 +59,14 @@ class GoalMemory(Stateful):
     def __init__(
         self,
         inputs: Count = 1000,
-        association: Association = "hebbian",
+        association: Association = OneShotDefaults.association,
         *,
         agents: Count = 1,
-        learning_rate: NonNegative = 0.0075,
-        forgetting: NonNegative = 5e-5,
-        noise: NonNegative = 0.05,
-        dt: Positive = 0.02,
-        time_constant: Positive = 0.1,
+        learning_rate: NonNegative = OneShotDefaults.goal_rate,
+        forgetting: NonNegative = OneShotDefaults.forgetting,
+        noise: NonNegative = OneShotDefaults.goal_noise,
+        dt: Positive = OneShotDefaults.dt,
+        time_constant: Positive = OneShotDefaults.membrane_time_constant,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:

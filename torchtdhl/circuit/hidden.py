@@ -8,6 +8,7 @@ from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.component import Agents, Component, checked, numbered
 from torchtdhl.errors import InputError
 from torchtdhl.population import Population
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     ActivationName,
     Count,
@@ -105,15 +106,15 @@ class FeedforwardLayer(Component):
     def __init__(
         self,
         inputs: Count = 67,
-        units: Count = 8192,
-        activation: ActivationName | nn.Module = "relu",
+        units: Count = Settings.hidden_units,
+        activation: ActivationName | nn.Module = Settings.activation,
         *,
         agents: Agents = 1,
         gain: Positive = 1.0,
-        threshold: Number = 3.0,
-        leak: Number = 0.2,
+        threshold: Number = Settings.threshold,
+        leak: Number = Settings.leak,
         excitatory_inputs: Index | None = None,
-        standardise: bool = False,
+        standardise: bool = Settings.standardise_weights,
         seed: Index = 0,
     ) -> None:
         super().__init__()

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchtdhl.circuit.component import Component, checked
 from torchtdhl.circuit.goal_memory import RECALLED_ABOVE
 from torchtdhl.circuit.ring import compass
+from torchtdhl.settings.model_defaults import OneShotDefaults
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import Count, Number, Positive
 
 
@@ -35,8 +37,8 @@ class Navigate(Component):
     @checked
     def __init__(
         self,
-        units: Annotated[Count, Field(ge=3)] = 40,
-        gain: Positive = 30.0,
+        units: Annotated[Count, Field(ge=3)] = Settings.actor_units,
+        gain: Positive = OneShotDefaults.navigation_gain,
         threshold: Number = RECALLED_ABOVE,
     ) -> None:
         super().__init__()

@@ -57,7 +57,7 @@ class OneShotAgent(Agent):
 
         # 1 to 4. Input, features, critic and TD error
         inputs = self.senses(position, place_visible, cue)
-        place_rates = inputs[:, : self.senses.place_cells.units].clone()
+        place_rates = inputs[:, : self.senses.place_units].clone()
         with self.adapting(learning):
             features = self.find_features(inputs, draws["reservoir"])
         value = self.critic(features, draws["critic"], self.critic_evaluates)

@@ -7,6 +7,7 @@ from pydantic import Field
 from torch import Tensor
 
 from torchtdhl.circuit.component import Component, checked
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     Count,
     Positive,
@@ -17,12 +18,14 @@ class SpatialCells(Component):
     """Cells whose rates depend on position alone."""
 
     alive: Tensor
+    order: Tensor
 
     def __init__(self, agents: int, units: int, arena_size: float) -> None:
         super().__init__()
         self.units = units
         self.arena_size = arena_size
         self.register_per_agent("alive", torch.ones(agents, units), "condition")
+        self.register_per_agent("order", torch.arange(units).repeat(agents, 1), "condition")
 
     @torch.no_grad()
     def forward(self, position: Tensor, visible: Tensor | None = None) -> Tensor:
@@ -48,7 +51,7 @@ class SpatialCells(Component):
 
     def remap(self, slot: int, order: Tensor) -> None:
         # The agent's cell i gets the field that cell `order[i]` was made with.
-        raise NotImplementedError
+        self.order[slot] = order
 
 
 class PlaceCells(SpatialCells):
@@ -74,8 +77,8 @@ class PlaceCells(SpatialCells):
     @checked
     def __init__(
         self,
-        per_side: Annotated[Count, Field(ge=2)] = 7,
-        arena_size: Positive = 1.6,
+        per_side: Annotated[Count, Field(ge=2)] = Settings.place_cells_per_side,
+        arena_size: Positive = Settings.arena.size,
         width: Positive | None = None,
         *,
         agents: Count = 1,
@@ -87,10 +90,16 @@ class PlaceCells(SpatialCells):
         grid = torch.stack(torch.meshgrid(axis, -axis, indexing="xy"), dim=-1).reshape(-1, 2)
         self.register_buffer("grid", grid.float())
         self.register_per_agent("centres", self.grid.repeat(agents, 1, 1), "condition")
+        # The centres already say which cell has which field.
+        self._non_persistent_buffers_set.add("order")
 
     def _rates(self, position: Tensor) -> Tensor:
         distance_squared = (position[:, None, :] - self.centres).square().sum(-1)
         return torch.exp(distance_squared * (-0.5 / self.width**2))
 
     def remap(self, slot: int, order: Tensor) -> None:
-        self.centres[slot] = self.grid[order]
+        # Centres that are learned come with the agent's weights, and are shuffled with those.
+        if self._roles["centres"] != "plastic":
+            as_made = self.centres[slot, self.order[slot].argsort()]
+            self.centres[slot] = as_made[order]
+        super().remap(slot, order)

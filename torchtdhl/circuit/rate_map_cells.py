@@ -1,6 +1,5 @@
 """Any spatial code, from maps of its rates."""
 
-import torch
 from torch import Tensor
 
 from torchtdhl.circuit.place_cells import SpatialCells
@@ -13,12 +12,10 @@ class RateMapCells(SpatialCells):
     """
 
     table: Tensor
-    order: Tensor
 
     def __init__(self, maps: Tensor, arena_size: float, agents: int) -> None:
         super().__init__(agents, len(maps), arena_size)
         self.register_buffer("table", maps.permute(1, 2, 0).contiguous())
-        self.register_per_agent("order", torch.arange(len(maps)).repeat(agents, 1), "condition")
 
     def _rates(self, position: Tensor) -> Tensor:
         (column, east), (row, north) = (
@@ -34,6 +31,3 @@ class RateMapCells(SpatialCells):
         place = ((coordinate / self.arena_size + 0.5) * bins - 0.5).nan_to_num().clamp(0, bins - 1)
         first = place.floor().clamp_max(bins - 2)
         return first.long(), (place - first)[:, None]
-
-    def remap(self, slot: int, order: Tensor) -> None:
-        self.order[slot] = order

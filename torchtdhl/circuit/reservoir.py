@@ -20,6 +20,7 @@ from torchtdhl.circuit.recurrent_weights import (
     sparse_product,
 )
 from torchtdhl.population import Population
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     ActivationName,
     Count,
@@ -85,22 +86,22 @@ class Reservoir(Stateful):
     def __init__(
         self,
         inputs: Count = 67,
-        units: Count = 8192,
+        units: Count = Settings.hidden_units,
         activation: ActivationName | nn.Module = "phi_a",
         *,
         agents: Agents = 1,
-        gain: NonNegative = 1.5,
-        connection_probability: Annotated[Positive, Field(le=1)] = 1.0,
-        shared: bool = True,
-        precision: Precision = "float32",
-        dt: Positive = 0.1,
-        time_constant: Positive = 0.15,
-        noise: NonNegative = 0.025,
-        start_noise: NonNegative = 0.0,
-        threshold: Number = 3.0,
-        leak: Number = 0.2,
+        gain: NonNegative = Settings.reservoir_gain,
+        connection_probability: Annotated[Positive, Field(le=1)] = Settings.connection_probability,
+        shared: bool = Settings.shared_reservoir,
+        precision: Precision = Settings.reservoir_precision,
+        dt: Positive = Settings.dt,
+        time_constant: Positive = Settings.membrane_time_constant,
+        noise: NonNegative = Settings.reservoir_noise,
+        start_noise: NonNegative = Settings.start_noise,
+        threshold: Number = Settings.threshold,
+        leak: Number = Settings.leak,
         excitatory_inputs: Index | None = None,
-        standardise: bool = False,
+        standardise: bool = Settings.standardise_weights,
         seed: Index = 0,
         generator: torch.Generator | None = None,
     ) -> None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.circuit.component import Component, checked
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     NonNegative,
     Positive,
@@ -25,7 +26,9 @@ class TwoFactorRule(Component):
     """
 
     @checked
-    def __init__(self, learning_rate: NonNegative = 1e-5, dt: Positive = 0.1) -> None:
+    def __init__(
+        self, learning_rate: NonNegative = Settings.learning_rate, dt: Positive = Settings.dt
+    ) -> None:
         super().__init__()
         self.step_size = learning_rate * dt
 
@@ -64,7 +67,9 @@ class ThreeFactorRule(Component):
     """
 
     @checked
-    def __init__(self, learning_rate: NonNegative = 1e-5, dt: Positive = 0.1) -> None:
+    def __init__(
+        self, learning_rate: NonNegative = Settings.learning_rate, dt: Positive = Settings.dt
+    ) -> None:
         super().__init__()
         self.step_size = learning_rate * dt
 

@@ -6,18 +6,42 @@ from torch import Tensor, nn
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.cue_cells import CueCells
 from torchtdhl.circuit.place_cells import SpatialCells
+from torchtdhl.population import PopulationModule, output_size
 
 
-class Senses(nn.Module):
-    """Eqs. 16 and 30: u = [place cells, cue cells, the bump's rates from the previous step]."""
+class Senses(PopulationModule):
+    """Eqs. 16 and 30: u = [place cells, cue cells, the bump's rates from the previous step].
+
+    Any module may serve as place cells. It is then hidden, silenced and remapped here.
+    """
+
+    place_alive: Tensor
+    place_order: Tensor
 
     def __init__(
-        self, place_cells: SpatialCells, cue_cells: CueCells, bump: BumpAttractor | None
+        self, place_cells: nn.Module, cue_cells: nn.Module, bump: BumpAttractor | None, agents: int
     ) -> None:
         super().__init__()
         self.place_cells, self.cue_cells, self.bump = place_cells, cue_cells, bump
-        self.units = place_cells.units + cue_cells.units + (bump.units if bump else 0)
+        if isinstance(place_cells, SpatialCells):
+            self.place_units = place_cells.units
+        else:
+            self.place_units = output_size(place_cells, torch.zeros(agents, 2))
+            order = torch.arange(self.place_units).repeat(agents, 1)
+            self.register_per_agent("place_order", order, "condition")
+            self.register_per_agent("place_alive", torch.ones(order.shape), "condition")
+        if type(cue_cells) is CueCells:
+            self.cue_units = cue_cells.units
+        else:
+            self.cue_units = output_size(cue_cells, torch.ones(agents, dtype=torch.int64))
+        self.units = self.place_units + self.cue_units + (bump.units if bump else 0)
 
     def forward(self, position: Tensor, place_visible: Tensor | None, cue: Tensor) -> Tensor:
-        parts = [self.place_cells(position, place_visible), self.cue_cells(cue)]
+        parts = [self._place_rates(position, place_visible), self.cue_cells(cue)]
         return torch.cat(parts if self.bump is None else [*parts, self.bump.rates], dim=1)
+
+    def _place_rates(self, position: Tensor, visible: Tensor | None) -> Tensor:
+        if isinstance(self.place_cells, SpatialCells):
+            return self.place_cells(position, visible)
+        rates = self.place_cells(position).gather(1, self.place_order) * self.place_alive
+        return rates if visible is None else rates * visible[:, None]

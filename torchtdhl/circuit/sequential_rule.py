@@ -6,6 +6,7 @@ from torch import Tensor
 from torchtdhl.circuit.component import Component, checked
 from torchtdhl.errors import InputError
 from torchtdhl.population import BuildContext
+from torchtdhl.settings.model_defaults import SequentialDefaults
 from torchtdhl.settings.values import NonNegative, Positive
 
 # Dopamine acts this many seconds after arrival, and the trace decays until then.
@@ -49,10 +50,10 @@ class SequentialRule(Component):
     @checked
     def __init__(
         self,
-        acetylcholine_rate: NonNegative = 0.3,
-        dopamine_rate: NonNegative = 1.0,
-        weight_limit: Positive = 0.1,
-        trace_time_constant: Positive = 2.0,
+        acetylcholine_rate: NonNegative = SequentialDefaults.acetylcholine_rate,
+        dopamine_rate: NonNegative = SequentialDefaults.dopamine_rate,
+        weight_limit: Positive = SequentialDefaults.weight_limit,
+        trace_time_constant: Positive = SequentialDefaults.trace_time_constant,
     ) -> None:
         super().__init__()
         self.acetylcholine_rate = acetylcholine_rate

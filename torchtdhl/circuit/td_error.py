@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.component import Stateful, checked
+from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import (
     Count,
     Positive,
@@ -35,11 +36,11 @@ class TDError(Stateful):
     @checked
     def __init__(
         self,
-        time_constant: Positive = 2.0,
-        scheme: Scheme = "forward",
+        time_constant: Positive = Settings.td_time_constant,
+        scheme: Scheme = Settings.td_scheme,
         *,
         agents: Count = 1,
-        dt: Positive = 0.1,
+        dt: Positive = Settings.dt,
     ) -> None:
         super().__init__()
         self.dt = dt

@@ -1,7 +1,9 @@
 """The subcommands. Each imports what it needs only when it runs."""
 
+import itertools
+import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, make_dataclass
 from typing import Annotated, Any
 
 import tyro
@@ -10,7 +12,9 @@ from tyro.conf import Positional
 import torchtdhl
 from torchtdhl._base.text import counted
 from torchtdhl.cli.flags import (
+    SETTINGS_WITH_FLAGS,
     AllSettings,
+    ModelFile,
     Out,
     Quiet,
     Scheduler,
@@ -18,10 +22,20 @@ from torchtdhl.cli.flags import (
     given_options,
     setting_flags,
 )
-from torchtdhl.cli.track_commands import Compare, Fit, Measure, Replay
+from torchtdhl.cli.track_commands import (
+    READING_FLAGS,
+    REPLAY_SETTINGS,
+    Compare,
+    Fit,
+    Measure,
+    Replay,
+)
+from torchtdhl.errors import InputError
+from torchtdhl.models.declarations import declared_settings
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.settings.task import TASK_FILES
+from torchtdhl.usercode.model_file import load_model, names_a_file
 
 Execution: Any = setting_flags(EXECUTION)
 Machine: Any = setting_flags(["device", "workers"])
@@ -79,12 +93,13 @@ class Resume:
     """Finish a run, a sweep or a fit from its checkpoints."""
 
     folder: Folder
+    model: ModelFile = None
     scheduler: Scheduler = None
     quiet: Quiet = False
     settings: Execution
 
     def run(self) -> int:
-        options = given_options(self.settings)
+        options = given_options(self.settings) | _own_model(self.model)
         result = torchtdhl.resume(
             self.folder, scheduler=self.scheduler, quiet=self.quiet, **options
         )
@@ -99,11 +114,12 @@ class Plot:
         Positional[tuple[str, ...]], flag("run folders, or a sweep", "DIR [DIR ...]")
     ]
     out: Annotated[str | None, flag("where to write (default: the first's figures/)", "DIR")] = None
+    model: ModelFile = None
 
     def run(self) -> int:
         from torchtdhl.training.redraw import redraw
 
-        paths = redraw(self.folders, self.out)
+        paths = redraw(self.folders, self.out, _own_model(self.model))
         print(f"Wrote {len(paths)} files in {paths[0].parent}" if paths else "Nothing to draw.")
         return 0
 
@@ -182,6 +198,38 @@ COMMANDS: dict[str, Any] = {
     "fit": Fit,
     "doctor": Doctor,
 }
+_TAKING_SETTINGS = dict.fromkeys(("train", "sweep", "fit"), SETTINGS_WITH_FLAGS) | {
+    "replay": REPLAY_SETTINGS
+}
+
+
+def _own_model(flag: str | None) -> dict[str, Any]:
+    if flag is None:
+        return {}
+    if not names_a_file(flag):
+        raise InputError(f"--model {flag}: a stored run keeps its model. Leave the flag out.")
+    return {"model": load_model(flag)}
+
+
+def _with_flags_of_the_model(arguments: list[str]) -> dict[str, Any]:
+    """The commands. If --model names a file, that model's settings become flags too."""
+    words = [word for argument in arguments for word in re.split("(?<=^--model)=", argument)]
+    flags = [word for before, word in itertools.pairwise(words) if before == "--model"]
+    name = arguments[0] if arguments else ""
+    if name not in _TAKING_SETTINGS or not any(map(names_a_file, flags)):
+        return COMMANDS
+    if len(flags) > 1:
+        raise InputError("Give --model only once. From Python, you can compare several of yours.")
+    command, model = COMMANDS[name], load_model(flags[0])
+    taken = {field.name for field in fields(command)} | {"help"}
+    if name in ("replay", "fit"):
+        taken |= READING_FLAGS
+    if clash := taken & declared_settings(type(model)).keys():
+        raise InputError(f"Your model's setting {min(clash)} is also a flag of {name}. Rename it.")
+    settings = [("settings", setting_flags(_TAKING_SETTINGS[name], model))]
+    extended = make_dataclass(command.__name__, settings, bases=(command,), kw_only=True)
+    extended.__doc__ = command.__doc__
+    return COMMANDS | {name: extended}
 
 
 def parse(arguments: list[str]) -> Any:
@@ -189,7 +237,7 @@ def parse(arguments: list[str]) -> Any:
         print(f"torchtdhl {torchtdhl.__version__}")
         sys.exit(0)
     return tyro.extras.subcommand_cli_from_dict(
-        COMMANDS,
+        _with_flags_of_the_model(arguments),
         prog="torchtdhl",
         description="Actor-critic agents that learn to navigate to cued goals, by local rules.",
         args=arguments or ["--help"],

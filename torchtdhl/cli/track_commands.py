@@ -1,6 +1,6 @@
 """The subcommands that read animals' tracks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Annotated, Any
 
@@ -22,7 +22,8 @@ from torchtdhl.options.catalogue import ALL_SETTINGS
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT
 
 _UNUSED = ("task", "tf32", *OUTSIDE_THE_EXPERIMENT)
-ModelSettings: Any = setting_flags(name for name in ALL_SETTINGS if name not in _UNUSED)
+REPLAY_SETTINGS = [name for name in ALL_SETTINGS if name not in _UNUSED]
+ModelSettings: Any = setting_flags(REPLAY_SETTINGS)
 Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
 
 
@@ -59,6 +60,9 @@ class _Reading:
         str | None,
         flag("m/s above which a step is a tracking error; inf keeps all (default: about 2)", "N"),
     ] = None
+
+
+READING_FLAGS = {field.name for field in fields(_Reading)}
 
 
 @dataclass(kw_only=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.records import AgentRecord
-from torchtdhl.models.stages import enter_stage, load_weights
+from torchtdhl.models.stages import enter_stage, load_weights, remap_learned_fields
 from torchtdhl.settings.schema import Settings
 from torchtdhl.world.protocol import Schedule, Trial
 
@@ -41,4 +41,6 @@ class Learner:
         enter_stage(agent, slot, settings, self.record.agent, stage)
         if (weights := self.record.starting_weights(stage)) is not None:
             load_weights(agent, slot, weights)
+        if stage.name not in self.record.weights:
+            remap_learned_fields(agent, slot, settings, self.record.agent, stage)
         return True

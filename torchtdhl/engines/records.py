@@ -28,6 +28,9 @@ _HISTOGRAMS_PER_STAGE, _HISTOGRAM_BINS = 25, 40
 
 # Plastic weights by buffer name: arrays, or tensors that have not left their device yet.
 Weights = dict[str, Any]
+Measures = dict[str, dict[int, float]]
+# For TensorBoard, the norms of the other plastic buffers are kept as measures with this prefix.
+NORM = "weight_norm/"
 
 
 class TrialRow(NamedTuple):
@@ -73,6 +76,8 @@ class AgentRecord:
     steps: dict[int, np.ndarray] = field(default_factory=dict)
     weights: dict[str, Weights] = field(default_factory=dict)
     histograms: dict[str, np.ndarray] = field(default_factory=dict)
+    # By name, and then by the row that ends a session.
+    measures: Measures = field(default_factory=dict)
     diverged: bool = False
     checksum: str = ""
     sketch: list[list[float]] = field(default_factory=list)
@@ -109,6 +114,7 @@ class AgentRecord:
         steps: np.ndarray,
         weights: Weights,
         known_norms: dict[str, float] | None = None,
+        measures: dict[str, float] | None = None,
     ) -> None:
         """Keep a finished trial, or mark the agent as diverged if its numbers have overflowed."""
         norms: dict[str, float] = {}
@@ -128,6 +134,12 @@ class AgentRecord:
             self.steps[len(self.rows)] = steps[:, :REACHED].copy()
         if trial.ends_session and trial.settings.tensorboard and self.agent == 0:
             self._add_histograms(trial, weights)
+        measures = dict(measures or {})
+        if trial.ends_session and trial.settings.tensorboard:
+            for name in weights.keys() - MEASURED_WEIGHTS:
+                measures[NORM + name] = _norm(_on_host(weights[name]).astype(np.float64))
+        for name, value in measures.items():
+            self.measures.setdefault(name, {})[len(self.rows)] = value
         self.rows.append(_measure(trial, steps, norms))
         self.weights[trial.stage.name] = weights
 
@@ -150,7 +162,8 @@ class AgentRecord:
             for stage, stage_weights in self.weights.items()
         }
         growing = {name: copy.copy(getattr(self, name)) for name in ("rows", "steps", "histograms")}
-        return replace(self, weights=weights, **growing)
+        measures = {name: dict(by_row) for name, by_row in self.measures.items()}
+        return replace(self, weights=weights, measures=measures, **growing)
 
 
 def steps_from_ticks(ticks: np.ndarray, backward: bool) -> np.ndarray:

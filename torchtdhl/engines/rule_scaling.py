@@ -6,7 +6,7 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling
 from torchtdhl.engines.fused.generated.stage_rate import is_proportional
 from torchtdhl.engines.fused.generated.trace import complete_trace
-from torchtdhl.models.stages import share_of_change
+from torchtdhl.models.pathways import share_of_change
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import is_papers_rule
 

@@ -10,7 +10,7 @@ from torchtdhl.models.actor_critics import (
     Expanded,
     Linear,
     Nonlinear,
-    ReservoirModel,
+    Reservoir,
 )
 from torchtdhl.models.model import Model
 from torchtdhl.models.one_shot import OneShot
@@ -22,7 +22,7 @@ BUILT_IN_MODELS: dict[str, type[Model]] = {
     "expanded": Expanded,
     "linear": Linear,
     "nonlinear": Nonlinear,
-    "reservoir": ReservoirModel,
+    "reservoir": Reservoir,
     "one_shot": OneShot,
     "sequential": Sequential,
     "a2c": A2C,

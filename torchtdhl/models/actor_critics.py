@@ -49,7 +49,7 @@ class Nonlinear(Model):
     """h = φ(u·W_in) (Eq. 20). `Model` has its defaults."""
 
 
-class ReservoirModel(Model):
+class Reservoir(Model):
     """h = φ(x), where x is the state of a recurrent layer (Eqs. 22–24)."""
 
     activation = "phi_a"

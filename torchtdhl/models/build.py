@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.circuit.agent import Agent
@@ -9,7 +10,12 @@ from torchtdhl.errors import InputError
 from torchtdhl.models import BUILT_IN_MODELS
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model, Parts
-from torchtdhl.models.user_modules import built_with_seeded_draws
+from torchtdhl.models.silencing import prepare_silencing
+from torchtdhl.models.user_modules import (
+    built_with_seeded_draws,
+    users_parts,
+    with_memory_of_its_own,
+)
 from torchtdhl.population import BuildContext, Population
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown
@@ -31,18 +37,32 @@ def build_agent(settings: Settings, agents: Sequence[int], parts: Parts | None =
     if not settings.learning_rate:
         settings = replace(settings, learning_rate=settings.rule_learning_rate)
     context = BuildContext(Population(settings.seed, tuple(agents)), settings, settings.inputs)
-    if not settings.has_user_model:
-        return model_of(settings).build(context, **parts)
+    modules = {name: part for name, part in parts.items() if name != "model"}
+    if settings.has_user_model:
+        build = partial(_build_users_model, parts["model"], modules)
+        agent = built_with_seeded_draws(build, context, "model")
+    else:
+        agent = model_of(settings).build(context, **modules)
+    if parts:
+        agent = with_memory_of_its_own(agent)
+    prepare_silencing(agent, settings)
+    return agent
 
-    def build(context: BuildContext) -> Agent:
-        agent = with_values(parts["model"], vars(settings)).build(context)
-        if not isinstance(agent, Agent):
-            raise InputError(
-                f"{settings.model}.build gave {shown(agent)}: it should return a circuit.Agent, "
-                "such as the one that super().build(context) gives."
-            )
-        # The model may have replaced a part of the built agent.
-        agent.use_one_time_step()
-        return agent.requires_grad_(False)
 
-    return built_with_seeded_draws(build, context, "model")
+def _build_users_model(model: Model, modules: Parts, context: BuildContext) -> Agent:
+    model, name = with_values(model, vars(context.settings)), context.settings.model
+    vars(model)["_given_parts"] = modules
+    agent = model.build(context)
+    if not isinstance(agent, Agent):
+        raise InputError(
+            f"{name}.build gave {shown(agent)}: it should return a circuit.Agent, "
+            "such as the one that super().build(context) gives."
+        )
+    if unused := modules.keys() - users_parts(agent).keys():
+        raise InputError(
+            f"{name}.build does not use the {min(unused)} that you passed. It should keep the "
+            "parts that super().build(context) gives."
+        )
+    # The model may have replaced a part of the built agent.
+    agent.use_one_time_step()
+    return agent.requires_grad_(False)

@@ -10,6 +10,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from torchtdhl.errors import InputError, first_line
 from torchtdhl.settings.description import Description
+from torchtdhl.settings.parts import PARTS_OF_FORMAT_3
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import explain, shown
 
@@ -20,7 +21,7 @@ _RESERVED = {
     *("build", "defaults", "check", "stored_shapes", "working_copies", "anatomy_in_run"),
     *("model_settings", "of_model", "user_model", "provenance"),
     *("out", "config", "scheduler", "quiet", "path", "description", "grid", "conditions", "name"),
-    *("hidden_layer", "actor_rule", "critic_rule", "hidden_rule", "third_factor"),
+    *PARTS_OF_FORMAT_3,
     *("condition", "status", "stage", "agent", "diverged"),
     *(field.name for field in dataclasses.fields(Settings)),
     *dir(Settings),

@@ -22,6 +22,8 @@ Parts = dict[str, Any]
 class Model:
     """A whole model, for `train(model=...)`. Unchanged, it is the paper's nonlinear agent.
 
+    To start from another built-in model, subclass one in `torchtdhl.models`, such as `Classic`.
+
     A subclass says only what differs. An attribute with an annotation and a default is a new
     setting of that model. An attribute that is named after one of the package's settings is the
     model's default for it. Set `learning_rate = None` if your rules have rates of their own. Set
@@ -47,6 +49,8 @@ class Model:
     has_critic: ClassVar[bool] = True
     agent_class: ClassVar["type[Agent] | None"] = None
     stage_settings: ClassVar[tuple[str, ...]] = ()
+    # The parts that were passed to `train` beside the model. They win over the model's own.
+    _given_parts: ClassVar[Parts] = {}
 
     def __init__(self, **settings: Any) -> None:
         known = [*declared_settings(type(self)), *SETTINGS]
@@ -62,8 +66,8 @@ class Model:
 
         Args:
             context: The agents to build, and the run's settings.
-            **modules: The modules that replace parts: `hidden_layer`, `activation`, `actor_rule`,
-                `critic_rule`, `hidden_rule` or `third_factor`.
+            **modules: Modules that replace the agent's parts, such as `actor_rule` or
+                `place_cells`, and further parts under names of your own.
 
         Returns:
             One `circuit.Agent` that holds the whole batch.
@@ -72,7 +76,7 @@ class Model:
         from torchtdhl.models.parts import build_parts
 
         agent_class = self.agent_class or circuit.Agent
-        return agent_class(**build_parts(context, modules))
+        return agent_class(**build_parts(context, modules | self._given_parts))
 
     def defaults(self, settings: Settings) -> dict[str, Any]:
         """Give the defaults that depend on the task.

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torchtdhl import circuit
-from torchtdhl.circuit.agent import output_size
+from torchtdhl.circuit.agent import hidden_size
 from torchtdhl.circuit.eligibility import EligibilityTraceRule
 from torchtdhl.circuit.hidden import CopyLayer
 from torchtdhl.circuit.place_cells import SpatialCells
@@ -17,8 +17,18 @@ from torchtdhl.circuit.senses import Senses
 from torchtdhl.errors import InputError
 from torchtdhl.models.user_modules import fitted
 from torchtdhl.population import BuildContext
+from torchtdhl.settings.parts import ALL_PATHWAYS, part_named, usual_name
 from torchtdhl.settings.schema import Settings
-from torchtdhl.settings.validation import shown, suggestion
+from torchtdhl.settings.validation import shown
+
+_SENSES = ("place_cells", "cue_cells", "bump")
+# The step and the engines use more of these parts than their `forward`.
+_KINDS: dict[str, type] = {
+    "bump": circuit.BumpAttractor,
+    "critic": circuit.Critic,
+    "td_error": circuit.TDError,
+    "actor": circuit.Actor,
+}
 
 
 def build_parts(
@@ -29,20 +39,63 @@ def build_parts(
     `reservoir_start_noise` applies if the run has no `start_noise`.
     """
     settings, agents = context.settings, len(context.population)
+    modules = {usual_name(name): module for name, module in modules.items()}
     check_modules(settings, modules)
-    senses = build_senses(settings, agents)
-    hidden = _hidden_layer(context, modules, settings.start_noise or reservoir_start_noise)
-    features = output_size(hidden, agents, settings.inputs)
-    neurons = {"agents": agents, "start_noise": settings.start_noise, **membrane_numbers(settings)}
-    parts = {
+    if settings.eligibility_time is not None:
+        modules["actor_rule"] = EligibilityTraceRule(settings.eligibility_time)
+    sizes = {"position": 2, "one number": 1, "drive": settings.hidden_units}
+
+    def users_or(name: str, standard: Any) -> Any:
+        if name not in modules:
+            return standard
+        size = sizes[part_named(name).is_given]
+        return fitted(name, modules.pop(name), replace(context, inputs=size))
+
+    standard = build_senses(settings, agents)
+    parts = {name: users_or(name, getattr(standard, name)) for name in _SENSES}
+    sizes["inputs"] = inputs = Senses(**parts, agents=agents).units
+    hidden = users_or("hidden_layer", None)
+    if hidden is None:
+        activation = users_or("activation", settings.activation)
+        start_noise = settings.start_noise or reservoir_start_noise
+        hidden = _hidden_layer(replace(context, inputs=inputs), activation, start_noise)
+    sizes["features"] = hidden_size(hidden, agents, inputs)
+
+    parts |= {"hidden": hidden, **_actor_and_critic(settings, agents, sizes["features"])}
+    parts["actor"] = users_or("actor", parts["actor"])
+    if (directions := parts["actor"].membrane.units) != settings.actor_units:
+        context = replace(context, settings=replace(settings, actor_units=directions))
+    for name in list(modules):
+        parts[name] = users_or(name, None)
+    return parts | {
         "agents": agents,
         "learning_rate": settings.learning_rate,
         "dt": settings.dt,
         "seed": settings.seed,
-        "place_cells": senses.place_cells,
-        "cue_cells": senses.cue_cells,
-        "bump": senses.bump,
-        "hidden": hidden,
+        "has_critic": settings.anatomy.has_critic,
+    }
+
+
+def check_modules(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
+    """Each of a user's modules must suit the part that it replaces."""
+    for name, module in modules.items():
+        kind = _KINDS.get(name, nn.Module)
+        if not isinstance(module, kind):
+            wanted = f"torchtdhl.circuit.{kind.__name__}" if name in _KINDS else "torch.nn.Module"
+            raise InputError(f"{name} = {shown(module)}: should be an instance of {wanted}.")
+        if name == ALL_PATHWAYS or not name.isidentifier():
+            raise InputError(f"A part cannot be named {name!r}.")
+        if settings.anatomy.learns_by_gradient or not part_named(name).applies(settings.anatomy):
+            raise InputError(f"Your own {name} does not apply to this {settings.model} agent.")
+        if name in ("activation", "hidden_rule") and "hidden_layer" in modules:
+            raise InputError(f"{name} does not apply with your own hidden_layer: put it inside.")
+    if "actor_rule" in modules and settings.eligibility_time is not None:
+        raise InputError("eligibility_time does not apply with your own actor_rule.")
+
+
+def _actor_and_critic(settings: Settings, agents: int, features: int) -> dict[str, nn.Module]:
+    neurons = {"agents": agents, "start_noise": settings.start_noise, **membrane_numbers(settings)}
+    parts: dict[str, nn.Module] = {
         "actor": circuit.Actor(
             features,
             settings.actor_units,
@@ -55,7 +108,6 @@ def build_parts(
             **neurons,
         ),
         "actor_rule": circuit.ThreeFactorRule(settings.learning_rate, settings.dt),
-        "has_critic": settings.anatomy.has_critic,
     }
     if settings.anatomy.has_critic:
         parts["critic"] = circuit.Critic(features, noise=settings.critic_noise, **neurons)
@@ -63,43 +115,7 @@ def build_parts(
             settings.td_time_constant, settings.td_scheme, agents=agents, dt=settings.dt
         )
         parts["critic_rule"] = circuit.TwoFactorRule(settings.learning_rate, settings.dt)
-
-    if settings.eligibility_time is not None:
-        modules = {**modules, "actor_rule": EligibilityTraceRule(settings.eligibility_time)}
-    input_sizes = {
-        "actor_rule": features,
-        "critic_rule": features,
-        "hidden_rule": settings.inputs,
-        "third_factor": 1,
-    }
-    for name, size in input_sizes.items():
-        if name in modules:
-            parts[name] = fitted(modules[name], replace(context, inputs=size))
     return parts
-
-
-def check_modules(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
-    """Each of a user's modules must have a part to replace."""
-    anatomy = settings.anatomy
-    has_part = {
-        "hidden_layer": anatomy.hidden_layer == "nonlinear",
-        "activation": anatomy.has_activation,
-        "actor_rule": True,
-        "critic_rule": anatomy.has_critic,
-        "hidden_rule": anatomy.has_input_weights,
-        "third_factor": True,
-    }
-    for name, module in modules.items():
-        if name not in has_part:
-            raise InputError(f"An agent has no part {name!r}. {suggestion(name, has_part)}")
-        if not isinstance(module, nn.Module):
-            raise InputError(f"{name} = {shown(module)}: should be an instance of torch.nn.Module.")
-        if not (anatomy.has_local_rules and has_part[name]):
-            raise InputError(f"Your own {name} does not apply to this {settings.model} agent.")
-        if name in ("activation", "hidden_rule") and "hidden_layer" in modules:
-            raise InputError(f"{name} does not apply with your own hidden_layer: put it inside.")
-    if "actor_rule" in modules and settings.eligibility_time is not None:
-        raise InputError("eligibility_time does not apply with your own actor_rule.")
 
 
 def build_senses(settings: Settings, agents: int) -> Senses:
@@ -123,7 +139,9 @@ def build_senses(settings: Settings, agents: int) -> Senses:
             concentration=settings.bump_concentration,
             **membrane_numbers(settings),
         )
-    return Senses(place_cells, circuit.CueCells(settings.cue_cells, settings.cue_gain), bump)
+    return Senses(
+        place_cells, circuit.CueCells(settings.cue_cells, settings.cue_gain), bump, agents
+    )
 
 
 def membrane_numbers(settings: Settings) -> dict[str, Any]:
@@ -135,27 +153,22 @@ def membrane_numbers(settings: Settings) -> dict[str, Any]:
     }
 
 
-def _hidden_layer(
-    context: BuildContext, modules: Mapping[str, nn.Module], start_noise: float
-) -> nn.Module:
+def _hidden_layer(context: BuildContext, activation: Any, start_noise: float) -> nn.Module:
     settings = context.settings
-    if "hidden_layer" in modules:
-        return fitted(modules["hidden_layer"], context)
+    if not settings.anatomy.has_hidden_layer:
+        return CopyLayer(1)
     if not settings.anatomy.has_input_weights:
-        return CopyLayer(settings.features // settings.inputs)
+        return CopyLayer(settings.hidden_units // context.inputs + 1)
     layer: dict[str, Any] = {
-        "inputs": settings.inputs,
+        "inputs": context.inputs,
         "units": settings.hidden_units,
-        "activation": settings.activation,
+        "activation": activation,
         "agents": context.population.agents,
         "threshold": settings.threshold,
         "leak": settings.leak,
         "excitatory_inputs": settings.excitatory_inputs,
         "standardise": settings.standardise_weights,
     }
-    if "activation" in modules:
-        drive_context = replace(context, inputs=settings.hidden_units)
-        layer["activation"] = fitted(modules["activation"], drive_context)
     if settings.anatomy.hidden_layer == "linear":
         layer |= {"activation": "linear", "gain": settings.linear_gain}
     if not settings.recurrent:

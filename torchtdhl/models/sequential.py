@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Model
 from torchtdhl.settings.description import setting
+from torchtdhl.settings.model_defaults import SequentialDefaults
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import NonNegative, Positive
 
@@ -26,10 +27,18 @@ class Sequential(Model):
     # Depression lowers the drive in every direction, which would quiet the ring.
     actor_subtracts_mean = True
 
-    acetylcholine_rate: NonNegative = setting(0.3, "η_ACh, of depression during the search")
-    dopamine_rate: NonNegative = setting(1.0, "η_DA, of potentiation on reward")
-    weight_limit: Positive = setting(0.1, "b: the actor's weights stay within ±b")
-    trace_time_constant: Positive = setting(2.0, "τ of the trace that dopamine acts on (s)")
+    acetylcholine_rate: NonNegative = setting(
+        SequentialDefaults.acetylcholine_rate, "η_ACh, of depression during the search"
+    )
+    dopamine_rate: NonNegative = setting(
+        SequentialDefaults.dopamine_rate, "η_DA, of potentiation on reward"
+    )
+    weight_limit: Positive = setting(
+        SequentialDefaults.weight_limit, "b: the actor's weights stay within ±b"
+    )
+    trace_time_constant: Positive = setting(
+        SequentialDefaults.trace_time_constant, "τ of the trace that dopamine acts on (s)"
+    )
     stage_settings = ("acetylcholine_rate", "dopamine_rate")
 
     def defaults(self, settings: Settings) -> dict[str, Any]:
@@ -53,7 +62,8 @@ class Sequential(Model):
         rule = SequentialRule(
             self.acetylcholine_rate, self.dopamine_rate, self.weight_limit, self.trace_time_constant
         )
-        return super().build(context, actor_rule=rule, third_factor=RewardOnset(), **modules)
+        modules = {"actor_rule": rule, "third_factor": RewardOnset()} | modules
+        return super().build(context, **modules)
 
     def working_copies(self, settings: Settings) -> int:
         # The trace, the starting weights, and the temporary results of one step.

@@ -9,31 +9,43 @@ from torch import Tensor
 from torchtdhl._base.randomness import generator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling
+from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
 from torchtdhl.circuit.senses import Senses
+from torchtdhl.models.pathways import (
+    is_frozen,
+    learns_in_stage,
+    plastic_buffers,
+    rate_is_zero,
+    share_of_change,
+)
+from torchtdhl.models.silencing import silenced_parts
 from torchtdhl.population import buffers_by_role
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
+from torchtdhl.settings.validation import stage_named
 from torchtdhl.settings.values import Pathway
 
 
 def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage: Stage) -> None:
     """`agent` is the number, in the run, of the one in row `slot`."""
     lesion(module.senses, module.hidden_alive, slot, settings, agent, stage)
-    in_stage, share = settings.in_stage(stage), share_of_change(settings, stage)
+    for name in silenced_parts(settings):
+        alive, share = module.get_buffer(f"{name}_alive"), stage.silence.of_parts.get(name, 0)
+        _silence(alive[slot], share, settings.seed, agent, name)
+    in_stage = settings.in_stage(stage)
     for pathway in get_args(Pathway):
         plasticity = getattr(module, f"{pathway}_plasticity", None)
         if plasticity is None:
             continue
-        if pathway in stage.freeze or share == 0:
+        if not learns_in_stage(module, settings, stage, pathway):
             plasticity[slot] = 0
         elif f"{pathway}_rule" in module.scaling:
-            plasticity[slot] = share
+            plasticity[slot] = share_of_change(settings, stage)
         else:
             # The run's learning_rate does not set this pathway's rate, so neither does a stage's.
             plasticity[slot] = 1
     if module.hidden_adapts:
-        learns = in_stage.learning_rate > 0 or not settings.anatomy.has_learning_rate
-        module.may_adapt[slot] = learns and "hidden" not in stage.freeze
+        module.may_adapt[slot] = not (rate_is_zero(settings, stage) or is_frozen(stage, "hidden"))
     # Settled for all stages at once, as a CUDA graph keeps the form that its first step had.
     stage_rates = (other.settings.learning_rate or 0 for other in settings.stages)
     if max(stage_rates) > settings.rule_learning_rate:
@@ -63,16 +75,8 @@ def stage_buffers(module: Agent, setting: str) -> list[Tensor]:
     ]
 
 
-def share_of_change(settings: Settings, stage: Stage) -> float:
-    """How much of the change that a rule asks for is made in this stage."""
-    if settings.rule_learning_rate:
-        return settings.in_stage(stage).learning_rate / settings.rule_learning_rate
-    # With no η anywhere, a user's rule may still have a rate of its own.
-    return 1.0 if stage.settings.learning_rate is None else 0.0
-
-
 def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:
-    for name, buffer in buffers_by_role(module, "plastic").items():
+    for name, buffer in plastic_buffers(module).items():
         buffer[slot].copy_(torch.as_tensor(weights[name], device=buffer.device))
 
 
@@ -81,13 +85,38 @@ def lesion(
 ) -> None:
     seed, cells = settings.seed, senses.place_cells
     _silence(hidden_alive[slot], stage.silence.hidden, seed, agent, "hidden")
-    _silence(cells.alive[slot], stage.silence.place_cells, seed, agent, "place cells")
     if senses.bump is not None:
         _silence(senses.bump.alive[slot], stage.silence.bump, seed, agent, "bump")
-    order = np.arange(cells.units)
+    alive = cells.alive if isinstance(cells, SpatialCells) else senses.place_alive
+    _silence(alive[slot], stage.silence.place_cells, seed, agent, "place cells")
+    order = _order_of_fields(settings, agent, stage, senses.place_units).to(alive.device)
+    if isinstance(cells, SpatialCells):
+        cells.remap(slot, order)
+    else:
+        senses.place_order[slot] = order
+
+
+def remap_learned_fields(
+    module: Agent, slot: int, settings: Settings, agent: int, stage: Stage
+) -> None:
+    """Once, as a stage begins: each cell takes over another's field, as that was learned."""
+    cells = module.senses.place_cells
+    if not stage.remap or not isinstance(cells, PlaceCells):
+        return
+    order = _order_of_fields(settings, agent, stage, cells.units)
+    if stage.after is not None:
+        before = stage_named(settings, stage.after)
+        order = _order_of_fields(settings, agent, before, cells.units).argsort()[order]
+    for values in buffers_by_role(cells, "plastic").values():
+        if values.shape[1:2] == (cells.units,):
+            values[slot] = values[slot, order.to(values.device)]
+
+
+def _order_of_fields(settings: Settings, agent: int, stage: Stage, cells: int) -> Tensor:
+    order = np.arange(cells)
     if (remapped_in := _latest_remap(settings, stage)) is not None:
-        generator(seed, agent, "remap", remapped_in).shuffle(order)
-    cells.remap(slot, torch.from_numpy(order).to(cells.alive.device))
+        generator(settings.seed, agent, "remap", remapped_in).shuffle(order)
+    return torch.from_numpy(order)
 
 
 def _silence(alive: Tensor, share: float, seed: int, agent: int, group: str) -> None:

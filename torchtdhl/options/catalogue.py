@@ -40,7 +40,9 @@ _BUILT_IN_STAGE_SETTINGS = tuple(
 )
 # Every setting that has a flag.
 ALL_SETTINGS = SETTINGS | _OF_BUILT_IN_MODELS
-ALL_SETTINGS["model"] = SETTINGS["model"]._replace(meaning=_listed(list(BUILT_IN_MODELS)))
+ALL_SETTINGS["model"] = SETTINGS["model"]._replace(
+    meaning=f"{_listed(list(BUILT_IN_MODELS))}; as a flag, also your own FILE.py:CLASS"
+)
 
 
 def find_model(given: Any) -> Model:
@@ -48,6 +50,8 @@ def find_model(given: Any) -> Model:
     if isinstance(given, Model):
         if not isinstance(given.has_critic, bool):
             raise InputError(f"has_critic = {shown(given.has_critic)}: should be True or False.")
+        if given.anatomy().learns_by_gradient:
+            raise InputError("A model of your own cannot start from A2C, which has no circuit.")
         return given
     if isinstance(given, type) and issubclass(given, Model):
         raise InputError(f"model should be an instance: write model={given.__name__}().")
@@ -60,7 +64,8 @@ def _built_in_name(given: Any) -> str:
             return name
     names = _listed([repr(name) for name in BUILT_IN_MODELS])
     raise InputError(
-        f"model = {shown(given)}: should be {names}, or from Python a torchtdhl.Model."
+        f"model = {shown(given)}: should be {names}. For a model of your own, pass the flag "
+        "--model FILE.py:CLASS, or from Python a torchtdhl.Model. No file can load code."
     )
 
 

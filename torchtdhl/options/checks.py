@@ -126,12 +126,6 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
         raise InputError(f"silence.hidden needs {HIDDEN_LAYER.needs}, not {settings.model}.")
     if stage.freeze and not settings.anatomy.pathways:
         raise InputError(f"freeze does not apply to model {settings.model}, which has one loss.")
-    for pathway in stage.freeze:
-        if pathway not in settings.anatomy.pathways:
-            raise InputError(
-                f"freeze = {pathway!r} does not apply to model {settings.model}, which has no "
-                f"{pathway.replace('_', ' ')}."
-            )
 
 
 def _check_world(settings: Settings, stage: Stage) -> None:

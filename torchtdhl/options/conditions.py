@@ -9,6 +9,7 @@ from typing import Any
 from torchtdhl.models.model import Parts
 from torchtdhl.options.catalogue import as_options
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.check import Stored
 from torchtdhl.usercode.edits.record import CODE, CodeRecord, code_record
 from torchtdhl.usercode.edits.sample import sample_modules
 from torchtdhl.usercode.identity import identity
@@ -33,7 +34,10 @@ class Condition:
 
     @cached_property
     def code(self) -> CodeRecord:
-        return code_record(sample_modules(self.settings, self.parts))
+        return code_record(sample_modules(self.settings, self.parts), self.parts.get("model"))
+
+    def stored_in(self, folder: object) -> Stored:
+        return Stored(folder, self.stored_identity, self.varied)
 
     def identity(self) -> dict[str, Any]:
         """What a folder stores, to know the user's code and edits by on resuming."""

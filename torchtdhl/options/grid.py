@@ -14,8 +14,10 @@ from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import ALL_SETTINGS, as_options
 from torchtdhl.options.conditions import Condition, settings_key
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
+from torchtdhl.settings.parts import PARTS, usual_name
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown, suggestion
+from torchtdhl.usercode.identity import identity, is_part, part_names, split_parts
 
 MAX_CONDITIONS = 2000
 
@@ -48,12 +50,16 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
         changes = _values_in(changes.get("model")) | changes
         options = merged(common, *(_nested(name, value) for name, value in changes.items()))
         try:
+            options, parts = split_parts(with_named_model(options, common.get("model")))
             settings = resolve(with_task_beside(options, source) if source else options)
         except InputError as error:
             raise InputError(f"Condition {number}, {shown(changes)}: {error}") from None
-        if (key := settings_key(settings)) in conditions:
+        if (key := settings_key(settings) + repr(identity(parts))) in conditions:
             raise InputError(f"Condition {number} is the same as {conditions[key].name}.")
         swept = _swept_values(settings, swept_names, options)
+        modules = {name: part for name, part in parts.items() if name != "model"}
+        for name, printed in part_names(modules).items():
+            swept |= {each: printed for each in changes if usual_name(each) == name}
         if "rate_maps" in swept and isinstance(options["rate_maps"], str):
             swept["rate_maps"] = options["rate_maps"]
         if title is None:
@@ -61,7 +67,6 @@ def expand(description: Mapping[str, Any], source: Path | None = None) -> list[C
         else:
             words = [str(title), *(f"{name}={swept.get(name)}" for name in axes)]
         folder_name = f"{number:03d}-{for_file_name(' '.join(words) or 'default', 80)}"
-        parts = {"model": options["model"]} if settings.has_user_model else {}
         conditions[key] = Condition(folder_name, settings, parts, swept)
     return list(conditions.values())
 
@@ -77,9 +82,25 @@ def check_names(common: Mapping[str, Any], models: list[Any], other_keys: list[s
     for model in models:
         if isinstance(model, Model):
             known += declared_settings(type(model))
-    for name in common:
-        if name not in known:
+    for name, value in common.items():
+        if name not in known and name not in PARTS and not is_part(name, value):
             raise InputError(f"Unknown setting {shown(name)}. {suggestion(str(name), known)}")
+
+
+def with_named_model(options: dict[str, Any], loaded: Any) -> dict[str, Any]:
+    """A condition in a file may name the model that the flag or the call has brought."""
+    if isinstance(loaded, Model) and options.get("model") == type(loaded).__name__:
+        return options | {"model": loaded}
+    return options
+
+
+def names_its_model(description: Mapping[str, Any], loaded: Any) -> bool:
+    """Whether the grid or a condition names that model, beside others to compare it with."""
+    grid, listed = description.get("grid"), description.get("conditions")
+    names = [table.get("model") for table in listed or () if isinstance(table, Mapping)]
+    if isinstance(grid, Mapping) and isinstance(grid.get("model"), list | tuple):
+        names += grid["model"]
+    return isinstance(loaded, Model) and type(loaded).__name__ in names
 
 
 def _values_in(model: Any) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchtdhl.errors import InputError
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.declarations import given_values, shared_defaults
+from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import find_model, settings_from, unmet_need
 from torchtdhl.options.checks import check_settings
 from torchtdhl.settings.files import read_toml
@@ -16,7 +17,7 @@ from torchtdhl.settings.schema import LAYER_SIZES, SETTINGS, Settings
 from torchtdhl.settings.task import TASK_FILES, ArenaSettings, Stage
 from torchtdhl.settings.validation import shown, suggestion, with_changes
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The table in which a run's config.toml describes the run itself.
 PROVENANCE = "provenance"
 # The table in which it says what a user's model has, as the model's code is not stored.
@@ -97,7 +98,21 @@ def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = 
         units = max(1, round(settings.expansion_ratio * settings.inputs))
         settings = replace(settings, hidden_units=units, expansion_ratio=None)
     check_settings(settings, model)
+    if "learning_rate" not in given:
+        _warn_of_a_layers_learning_rate(settings, model)
     return settings
+
+
+def _warn_of_a_layers_learning_rate(settings: Settings, model: Model) -> None:
+    if not settings.has_user_model or settings.anatomy.has_hidden_layer:
+        return
+    of_a_layer = Model().defaults(settings)["learning_rate"]
+    if settings.learning_rate == of_a_layer and not hasattr(model, "learning_rate"):
+        warn_once(
+            f"{settings.model} has no hidden layer, but keeps the learning_rate of a wide one, "
+            f"{settings.learning_rate:g}, and so will learn very slowly. Give it a learning_rate, "
+            "or start from torchtdhl.models.Classic."
+        )
 
 
 def _built_in(task: str) -> Path | None:

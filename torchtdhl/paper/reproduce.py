@@ -1,8 +1,8 @@
 """Run the paper's figures one after another, and write the report as they finish."""
 
 from collections import ChainMap
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from torchtdhl._base.text import counted
 from torchtdhl.errors import InputError
 from torchtdhl.options.catalogue import settings_from
 from torchtdhl.options.conditions import Condition
-from torchtdhl.options.resolve import merged, resolve
+from torchtdhl.options.resolve import resolve
 from torchtdhl.paper.conditions import RECIPES, REDUCED_AGENTS, Recipe, with_seed
 from torchtdhl.paper.evidence import Evidence
 from torchtdhl.paper.page import REPORT, write_report
@@ -32,71 +32,23 @@ from torchtdhl.training.scheduling.sizes import check_disk
 from torchtdhl.training.sweep import train_conditions
 
 
-@dataclass(frozen=True)
-class Reproduction:
-    """The outcome of `reproduce`.
-
-    Attributes:
-        report: The page that judges each claim. Its figures and CSV tables are in the folder
-            reproduction/ beside it.
-        failures: The error message of each condition that failed, by its name. A figure that needs
-            such a condition is not drawn.
-
-    Example:
-        >>> torchtdhl.reproduce("6b", quiet=True).failures
-        {}
-    """
-
-    report: Path
-    failures: dict[str, str]
-
-
 def reproduce(
-    figures: str | int | Sequence[str | int] = (),
-    *,
-    agents: int | None = None,
-    reduced: bool = False,
-    out: PathLike = "runs/paper",
+    figures: str | int | Sequence[str | int],
+    out: PathLike,
     report: PathLike | None = None,
-    combine: PathLike | Sequence[PathLike] = (),
-    device: str | None = None,
-    workers: int | None = None,
     scheduler: Any = None,
     quiet: bool = False,
-) -> Reproduction:
-    """Redraw the paper's figures, and check its claims. Call it again to resume.
-
-    All figures together take a day or more on a CPU. An estimate is printed first.
-
-    Args:
-        figures: One or several of 1 to 6, "6b", "s1", "s2", "robustness", "a2c" and "variants". By
-            default all are drawn.
-        agents: The number of agents in each condition. By default it is the paper's 200 or 40.
-        reduced: Whether to train as many agents as our reproduction did, in place of `agents`.
-        out: The folder that keeps the runs. It is new, empty, or that of an earlier call.
-        report: The folder for the report. By default it is `out`.
-        combine: Folders of runs, sweeps or reproductions. A condition is not trained if one of
-            them has a finished run of it.
-        device: "cpu", "cuda" or one GPU such as "cuda:1". By default each condition runs where it
-            is fastest.
-        workers: The number of CPU threads. By default there is one for each usable core.
-        scheduler: The address of a Dask scheduler, or a Client. By default this machine does the
-            work.
-        quiet: Whether to print only warnings.
-
-    Returns:
-        Where the report is, and what failed.
-
-    Raises:
-        InputError: If an argument cannot be used. Nothing has been written by then.
-
-    Example:
-        >>> torchtdhl.reproduce("6b", quiet=True).report.name  # This figure needs no training.
-        'reproduction.md'
-    """
-    common = merged({"agents": agents, "device": device, "workers": workers})
+    adapt: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: options,
+    reduced: bool = False,
+    combine: PathLike | Sequence[PathLike] = (),
+    **common: Any,
+) -> dict[str, str]:
+    """Return the errors of any conditions that failed. `adapt` may alter each one's options."""
     keys, folder = _chosen(figures), as_folder(out)
     report_folder = folder if report is None else as_folder(report, "report")
+    existing = next(path for path in (report_folder, *report_folder.parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so the report cannot be written there.")
     given, remote = settings_from(common), scheduler is not None
     agents, gpu = given.agents, offers_gpu(given.device, remote)
     if reduced and "agents" in common:
@@ -109,7 +61,7 @@ def reproduce(
         options = _options(name, recipe, reduced, common, gpu)
         if offset:
             options["seed"] = given.seed + offset
-        settings = choose_engine(resolve(options), remote=remote)
+        settings = choose_engine(resolve(adapt(options)), remote=remote)
         recipes[run] = recipe
         conditions[run] = _condition(folder, f"{run}-{settings.agents}-agents", settings, remote)
     stored = find_stored_runs(combine, {name: c.settings for name, c in conditions.items()})
@@ -136,11 +88,13 @@ def reproduce(
                 if cluster
                 else min(map(worker_count, left.values()), default=1)
             )
-            print(
-                f"{counted(len(left), 'run')} to finish: roughly {hours:.1f} core-hours on a 2 GHz "
-                f"Xeon, or {hours / cores:.1f} hours on {counted(cores, 'such core')}.",
-                flush=True,
-            )
+            estimate = "roughly five minutes or less"
+            if hours >= 0.1:
+                estimate = (
+                    f"roughly {hours:.1f} core-hours on a 2 GHz Xeon, or {hours / cores:.1f} hours "
+                    f"on {counted(cores, 'such core')}"
+                )
+            print(f"{counted(len(left), 'run')} to finish: {estimate}.", flush=True)
         for key in keys:
             needed = {name: conditions[name] for name in runs_of[key]}
             unfinished = [condition for name, condition in needed.items() if left.pop(name, None)]
@@ -159,7 +113,7 @@ def reproduce(
         headline = write_report(report_folder)
     if not quiet:
         print(f"{headline}\nReport: {quoted(report_folder / REPORT)}")
-    return Reproduction(report_folder / REPORT, failures)
+    return failures
 
 
 def _chosen(figures: Any) -> list[str]:

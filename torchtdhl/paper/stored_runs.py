@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from torchtdhl.errors import InputError
+from torchtdhl.errors import InputError, StorageError
 from torchtdhl.options.conditions import Condition, settings_key
 from torchtdhl.settings.schema import OUTSIDE_THE_EXPERIMENT, Settings
+from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.folders import PathLike, as_folder
 from torchtdhl.storage.manifest import read_run_condition
 from torchtdhl.storage.run import read_summary
-from torchtdhl.usercode.edits.record import check_same_code
+from torchtdhl.usercode.check import Stored, check_users_code
 
 CONDITIONS = "conditions"
 
@@ -55,9 +56,22 @@ def _matches_in(folder: Path, conditions: Mapping[str, Settings]) -> list[tuple[
         stored = read_run_condition(path)
         for name, settings in conditions.items():
             if stands_for(stored, settings):
-                check_same_code(stored.stored_identity, stored.code, path)
+                check_users_code(stored.settings, {}, Stored(path, stored.stored_identity))
+                _check_is_whole(path, stored.settings)
                 matches.append((name, path, stored.settings.agents))
     return matches
+
+
+def _check_is_whole(folder: Path, settings: Settings) -> None:
+    """A copy that was cut short can have its summary, and lack some of its agents."""
+    files = AgentFiles(folder, settings)
+    for agent in range(settings.agents):
+        try:
+            record = files.progress(agent)
+        except StorageError as error:
+            raise InputError(f"combine cannot use {folder}, which is not whole: {error}") from None
+        if not record.diverged and len(record.rows) < settings.trials_per_agent:
+            raise InputError(f"combine cannot use {folder}, as agent {agent} lacks some trials.")
 
 
 def _finished_runs_in(folder: Path) -> list[Path]:

@@ -9,9 +9,15 @@ from matplotlib.ticker import MaxNLocator
 
 from torchtdhl._base.text import for_figure
 from torchtdhl.analysis.chance import chance_visit_ratio, compares_places
-from torchtdhl.analysis.learning import choice_curve, latency_curve, probe_summary, trial_curve
+from torchtdhl.analysis.learning import (
+    TRAINING_MEASURES,
+    choice_curve,
+    latency_curve,
+    probe_summary,
+    trial_curve,
+)
 from torchtdhl.errors import InputError
-from torchtdhl.plots.style import LABELS, caveats, chart_grid, colour, display_scale
+from torchtdhl.plots.style import caveats, chart_grid, colour, display_scale, label_of
 from torchtdhl.storage.run import Run
 
 
@@ -55,7 +61,8 @@ def plot_latency(*runs: Run, measure: str = "latency_s", by: str = "session") ->
 
     Args:
         *runs: One run, or several to compare.
-        measure: "latency_s", "duration_s", "rewarded", "mean_abs_td_error" or "path_length_m".
+        measure: "latency_s", "duration_s", "rewarded", "mean_abs_td_error", "path_length_m", or
+            the name of one of your agent's own `measures`.
         by: "session", or "trial" for a trial's place within its session.
 
     Returns:
@@ -75,7 +82,8 @@ def plot_latency(*runs: Run, measure: str = "latency_s", by: str = "session") ->
             in_stage = curve[curve["stage"] == stage]
             draw_curve(axes, in_stage[by], in_stage, colour(index), display_scale(measure))
         label_counts(axes, "Session" if by == "session" else "Trial of the session")
-    figure.axes[0].set_ylim(bottom=0)
+    if measure in TRAINING_MEASURES:
+        figure.axes[0].set_ylim(bottom=0)
     return figure
 
 
@@ -131,12 +139,12 @@ def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
         >>> plots.plot_probes(run).savefig("probes.png")
     """
     probed = [
-        (run.settings, stage)
+        (run, stage)
         for run in runs
         for stage in run.settings.stages
         if stage.probes and stage.goals
     ]
-    comparing = all(compares_places(settings, stage) for settings, stage in probed)
+    comparing = all(compares_places(run.settings, stage) for run, stage in probed)
     measure = measure or ("visit_ratio" if comparing else "time_at_goal_share")
     tables = [probe_summary(run, measure).dropna(subset="mean") for run in runs]
     figure, panels = _stage_panels(runs, tables, measure, "mean and standard error")
@@ -148,9 +156,9 @@ def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
         axes.set_xlabel("Probe session")
         if measure == "visit_ratio":
             chances = {
-                chance_visit_ratio(settings, stage)
-                for settings, stage in probed
-                if stage.name == name and compares_places(settings, stage)
+                chance_visit_ratio(run.settings, stage, run.path)
+                for run, stage in probed
+                if stage.name == name and compares_places(run.settings, stage)
             }
             for chance in chances:
                 draw_chance(axes, 100 * chance)
@@ -167,7 +175,7 @@ def _stage_panels(
     for stage, axes in zip(stages, panels, strict=True):
         axes.set_title(for_figure(stage) if len(stages) > 1 else "", size=10)
         if axes.get_subplotspec().is_first_col():
-            axes.set_ylabel(LABELS[measure])
+            axes.set_ylabel(label_of(measure))
     figure.suptitle(f"{shown.capitalize()} over agents", size=10)
     if legend:
         add_legend(figure, _labels(runs), [colour(index) for index in range(len(runs))])

@@ -3,10 +3,12 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from torchtdhl._base.text import for_file_name
+from torchtdhl.analysis.learning import own_measures
 from torchtdhl.analysis.maps import stored_probes
 from torchtdhl.errors import InputError
 from torchtdhl.plots.curves import plot_choices, plot_latency, plot_probes
@@ -14,16 +16,21 @@ from torchtdhl.plots.navigation import plot_navigation
 from torchtdhl.plots.spatial import plot_maps, plot_trajectories
 from torchtdhl.plots.style import save
 from torchtdhl.storage.config import read_config
+from torchtdhl.storage.rebuild import check_code_of
 from torchtdhl.storage.run import FIGURES, Run, probe_trials
 
 
-def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[Path]:
+def save_figures(
+    *runs: Run, out: str | os.PathLike[str] | None = None, **modules: Any
+) -> list[Path]:
     """Write all of a run's figures, or a comparison of several runs, as PNG and PDF.
 
     Args:
         *runs: One run, or several to compare.
         out: A folder. By default it is figures/ in the first run's folder. Figures of the same name
             are replaced.
+        **modules: Your own modules or `model`, for the figures that rebuild an agent. Without them,
+            those figures are left out.
 
     Returns:
         The paths of the files.
@@ -35,7 +42,10 @@ def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[
     """
     if not runs:
         raise InputError("Give at least one run to plot.")
-    folder = runs[0].path / FIGURES
+    folder, provenance = runs[0].path / FIGURES, read_config(runs[0].path)[1]
+    if modules:
+        with_code = next((run for run in runs if read_config(run.path)[1].get("modules")), runs[0])
+        check_code_of(with_code.path, with_code.settings, modules)
     if out is not None:
         folder = Path(out).expanduser()
         if folder.exists() and not folder.is_dir():
@@ -50,8 +60,8 @@ def save_figures(*runs: Run, out: str | os.PathLike[str] | None = None) -> list[
                     paths += save(figure, folder, probe_file(runs[0], stage.name, session, kind))
             # An agent with modules of one's own cannot be rebuilt without them.
             agent = navigating_agent(runs[0], stage.name)
-            if agent is not None and not read_config(runs[0].path)[1].get("modules"):
-                figure = plot_navigation(runs[0], agent, stage.name)
+            if agent is not None and (modules or not provenance.get("modules")):
+                figure = plot_navigation(runs[0], agent, stage.name, **modules)
                 paths += save(figure, folder, stage_file(runs[0], stage.name, "navigation"))
     return paths
 
@@ -71,6 +81,9 @@ def overview(*runs: Run) -> Iterator[tuple[str, Figure]]:
     stages = [stage for run in runs for stage in run.settings.stages]
     if any(goal.draw == "session" for stage in stages for goal in stage.goals):
         yield "latency-by-trial", plot_latency(*runs, by="trial")
+    for name in dict.fromkeys(name for run in runs for name in own_measures(run)):
+        having = [run for run in runs if name in own_measures(run)]
+        yield f"measure-{for_file_name(name)}", plot_latency(*having, measure=name)
 
 
 def probe_figures(

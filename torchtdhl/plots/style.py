@@ -62,8 +62,13 @@ def cue_title(cue: int) -> str:
     return f"Cue {cue}" if cue else "No cue"
 
 
+def label_of(measure: str) -> str:
+    """A user's own measure is known by its name."""
+    return LABELS.get(measure, measure)
+
+
 def display_scale(measure: str) -> int:
-    return 100 if LABELS[measure].endswith("(%)") else 1
+    return 100 if label_of(measure).endswith("(%)") else 1
 
 
 def caveats(run: Run) -> str:

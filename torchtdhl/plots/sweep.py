@@ -5,17 +5,17 @@ from matplotlib.figure import Figure
 
 from torchtdhl._base.text import for_figure
 from torchtdhl.plots.curves import add_legend
-from torchtdhl.plots.style import LABELS, chart_grid, colour, display_scale
+from torchtdhl.plots.style import chart_grid, colour, display_scale, label_of
 
 _UNITS = {"_time": "s", "_time_constant": "s", "_duration": "s", "dt": "s", "_radius": "m"}
 
 
 def plot_setting(
-    results: pd.DataFrame, setting: str, others: list[str], many_goals: bool
+    results: pd.DataFrame, setting: str, others: list[str], many_goals: bool, own: list[str]
 ) -> Figure:
     """Mean and standard error over agents, with a line per stage and value of the `others`."""
     probe_measures = ["visit_ratio", "pairs_learned"] if many_goals else ["time_at_goal_share"]
-    measures = [m for m in ("latency_s", *probe_measures) if results[m].notna().any()]
+    measures = [m for m in ("latency_s", *probe_measures, *own) if results[m].notna().any()]
     figure, panels = chart_grid(max(len(measures), 1), share_y=False)
     numeric = results[setting].map(lambda value: type(value) in (int, float)).all()
     x = (
@@ -42,7 +42,7 @@ def plot_setting(
                 "capsize": 2,
             }
             axes.errorbar(table.index, table["mean"], table["sem"].fillna(0), **style)
-        axes.set(xlabel=for_figure(setting) + unit, ylabel=LABELS[measure])
+        axes.set(xlabel=for_figure(setting) + unit, ylabel=label_of(measure))
         if not numeric:
             axes.margins(x=0.15)
             axes.tick_params(axis="x", labelrotation=45 if x.nunique() > 3 else 0)

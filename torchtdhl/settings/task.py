@@ -165,13 +165,34 @@ class StageSettings(SharedStageSettings):
         return self.given
 
 
+_SHARES = TypeAdapter(dict[str, Share], config=STRICT_KEYS)
+_STANDARD_GROUPS = ("hidden", "place_cells", "bump")
+
+
 @dataclass(frozen=True, config=STRICT_KEYS)
 class Silence:
-    """The share of each group of cells that is held at zero."""
+    """The share of each group of cells that is held at zero. A user's parts are in `of_parts`."""
 
     hidden: Share = 0.0
     place_cells: Share = 0.0
     bump: Share = 0.0
+    of_parts: dict[str, Share] = dataclasses.field(default_factory=dict, hash=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_file(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        shares = _SHARES.validate_python(table)
+        for name in ("hidden_layer", "activation"):
+            if name in shares:
+                shares["hidden"] = shares.pop(name)
+        standard = {name: shares.pop(name) for name in _STANDARD_GROUPS if name in shares}
+        return standard | {"of_parts": shares}
+
+    @model_serializer
+    def _as_in_a_file(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in _STANDARD_GROUPS} | self.of_parts
 
 
 def _name(value: Any) -> Any:
@@ -189,7 +210,7 @@ class Stage:
     goals: tuple[Goal, ...] = ()
     repeats: Count | None = None
     silence: Silence = Field(default_factory=Silence)
-    freeze: Annotated[tuple[Annotated[Pathway, any_spelling(Pathway)], ...], ONE_OR_MANY] = ()
+    freeze: Annotated[tuple[Annotated[str, any_spelling(Pathway)], ...], ONE_OR_MANY] = ()
     remap: bool = False
     settings: StageSettings = Field(default_factory=StageSettings)
     starts: Annotated[tuple[Point, ...], Field(min_length=1)] | None = None

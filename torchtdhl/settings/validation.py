@@ -15,7 +15,6 @@ from torchtdhl.settings.task import (
     Goal,
     Obstacle,
     SharedStageSettings,
-    Silence,
     Stage,
 )
 
@@ -25,7 +24,6 @@ _TABLES = {
     "obstacles": Obstacle,
     "stages": Stage,
     "goals": Goal,
-    "silence": Silence,
     "settings": SharedStageSettings,
 }
 # The paper's symbols are too short for a spelling match.

@@ -12,6 +12,7 @@ from safetensors.numpy import save
 
 from torchtdhl.engines.records import AgentRecord, TrialRow, Weights
 from torchtdhl.errors import StorageError
+from torchtdhl.settings.parts import stored_name
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.disk import write_atomically, writing
 
@@ -40,6 +41,8 @@ class AgentFiles:
         tensors = {"trials": row_matrix(record.rows)}
         tensors |= {f"steps/{row}": steps for row, steps in record.steps.items()}
         tensors |= {f"histograms/{key}": values for key, values in record.histograms.items()}
+        for name, by_row in record.measures.items():
+            tensors[f"measures/{name}"] = np.array(list(by_row.items()), dtype=np.float64)
         for stage, weights in record.weights.items():
             prefix = f"weights/{self._stages.index(stage)}"
             tensors |= {f"{prefix}/{name}": values for name, values in weights.items()}
@@ -114,7 +117,11 @@ def _open(path: Path, take: Callable[[Any], T]) -> T:
 def _progress(agent: int, file: Any) -> AgentRecord:
     notes = {"sketch": []} | json.loads(file.metadata()["agent"])
     rows = [TrialRow(*row) for row in file.get_tensor("trials").tolist()]
-    return AgentRecord(agent, rows, **{name: notes[name] for name in _NOTES})
+    measures = {
+        name: {int(row): value for row, value in pairs.tolist()}
+        for name, pairs in _named(file, "measures/").items()
+    }
+    return AgentRecord(agent, rows, measures=measures, **{name: notes[name] for name in _NOTES})
 
 
 def _under(file: Any, prefix: str) -> list[str]:
@@ -128,7 +135,17 @@ def _steps(file: Any, wanted: Container[int]) -> dict[int, np.ndarray]:
 
 
 def _weights(file: Any, stage: int) -> Weights:
-    return _named(file, f"weights/{stage}/")
+    weights = _named(file, f"weights/{stage}/")
+    return _ByStoredName({stored_name(name): values for name, values in weights.items()})
+
+
+class _ByStoredName(dict):
+    """Format 3 had "senses.place_cells.centres" for "place_cells.centres", which still works."""
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if not isinstance(name, str) or stored_name(name) == name:
+            raise KeyError(name)
+        return self[stored_name(name)]
 
 
 def _named(file: Any, prefix: str) -> dict[str, np.ndarray]:

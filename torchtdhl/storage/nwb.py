@@ -18,6 +18,7 @@ from torchtdhl.storage.config import read_config
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import PathLike, new_folder
 from torchtdhl.storage.run import Run, stored_trials
+from torchtdhl.storage.tables import STANDARD_COLUMNS
 
 try:
     import h5py
@@ -78,8 +79,10 @@ def _agent_file(run: Run, agent: int, trials: pd.DataFrame, created: datetime) -
     ends = trials["steps"].cumsum().to_numpy()
     starts = ends - trials["steps"].to_numpy()
     table = trials.assign(start_time=starts * settings.dt, stop_time=ends * settings.dt)
+    measures = [name for name in trials if name not in STANDARD_COLUMNS]
+    described = _COLUMNS | dict.fromkeys(measures, "the model's own measure, at a session's end")
     columns = [
-        VectorData(name=n, description=d, data=table[n].tolist()) for n, d in _COLUMNS.items()
+        VectorData(name=n, description=d, data=table[n].tolist()) for n, d in described.items()
     ]
     state = ""
     if agent in run.diverged:

@@ -9,13 +9,20 @@ from torchtdhl.engines.records import Weights
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.models.stages import enter_stage, load_weights
+from torchtdhl.settings.parts import usual_name
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.storage.agent_files import AgentFiles
 from torchtdhl.storage.config import read_config
+from torchtdhl.usercode.check import Stored, check_users_code
 from torchtdhl.usercode.checksum import FixedWeights
-from torchtdhl.usercode.edits.record import code_record, warn_of_other_code
-from torchtdhl.usercode.identity import check_same_model, check_same_parts
+
+
+def check_code_of(folder: Path, settings: Settings, parts: Parts) -> Parts:
+    """The code that is given for an analysis, under its usual names."""
+    parts = {usual_name(name): part for name, part in parts.items()}
+    check_users_code(settings, parts, Stored(folder, read_config(folder)[1]), trains=False)
+    return parts
 
 
 @standard_tensors()
@@ -28,12 +35,7 @@ def rebuild_agent(
     weights: Weights | None = None,
 ) -> Agent:
     """The fixed weights are proven by their checksum. Without `weights`, the agent is naive."""
-    provenance = read_config(folder)[1]
-    check_same_parts(provenance, parts, folder)
-    if settings.has_user_model:
-        check_same_model(settings, parts["model"], folder)
-    module = build_agent(settings, [agent], parts)
-    warn_of_other_code(provenance, code_record(module), folder)
+    module = build_agent(settings, [agent], check_code_of(folder, settings, parts))
     AgentFiles(folder, settings).progress(agent).confirm_fixed_weights(FixedWeights.of(module), 0)
     for stream, membrane in module.noise_streams.items():
         if membrane is not None:

@@ -241,20 +241,21 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def _from_agent_files(folder: Path, settings: Settings, summary: dict[str, Any]) -> Run:
     files, rows, diverged = AgentFiles(folder, settings), {}, []
+    measures = {}
     for agent in filter(files.exists, range(settings.agents)):
         try:
             record = files.progress(agent)
         except StorageError as error:
             log.warning("%s Agent %d is left out.", error, agent)
             continue
-        rows[agent] = row_matrix(record.rows)
+        rows[agent], measures[agent] = row_matrix(record.rows), record.measures
         if record.diverged:
             diverged.append(agent)
     done = sum(
         a in diverged or len(agent_rows) == settings.trials_per_agent
         for a, agent_rows in rows.items()
     )
-    trials = trials_table(settings, rows)
+    trials = trials_table(settings, rows, measures)
     state = {
         "finished": done == settings.agents,
         "diverged_agents": diverged,

@@ -60,12 +60,15 @@ def closing_lines(run: Run) -> str:
         if probes := result["probes"]:
             measure, name = usual_measure(run, stage), "time at goal"
             if measure == "visit_ratio":
-                name = f"visit ratio (chance {100 * chance_visit_ratio(run.settings, stage):.1f}%)"
+                chance = chance_visit_ratio(run.settings, stage, run.path)
+                name = f"visit ratio (chance {100 * chance:.1f}%)"
             scores = (f"{_spread(p[measure], 100)}% in session {p['session']}" for p in probes)
             lines.append(f"{lead}{name}: {', '.join(scores)}")
             if len(stage.cues) > 1 and probes[-1]["pairs_learned"]["n"]:
                 learned = _spread(probes[-1]["pairs_learned"])
                 lines.append(f"{lead}pairs learned: {learned} of {len(stage.scored_cues)}")
+    if len(lines) == 1:
+        lines.clear()
     lines.append(f"Saved in {quoted(run.path)}")
     if run.settings.tensorboard:
         lines.append(f"To look: tensorboard --logdir {quoted(run.path)} (or make tensorboard)")

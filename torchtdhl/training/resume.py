@@ -1,16 +1,20 @@
 """Go on with stored conditions, once the user's code is known to be what they began with."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
+
+from torch import nn
 
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_execution
 from torchtdhl.options.conditions import Condition
+from torchtdhl.settings.parts import PARTS, usual_name
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import shown, with_changes
 from torchtdhl.settings.values import EngineName
@@ -23,13 +27,8 @@ from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.placement import choose_engine, offers_gpu, why_not_fused
 from torchtdhl.training.sweep import Sweep, run_sweep
 from torchtdhl.training.train import train_run
-from torchtdhl.usercode.check import check_parts
-from torchtdhl.usercode.edits.record import check_same_code
-from torchtdhl.usercode.edits.sample import has_edits
+from torchtdhl.usercode.check import check_is_the_stored_code, check_users_code
 from torchtdhl.usercode.identity import (
-    MODULE_KEYWORDS,
-    check_same_model,
-    check_same_parts,
     is_part,
     other_parts_error,
     part_names,
@@ -39,6 +38,8 @@ AnyCondition = TypeVar("AnyCondition", bound=Condition)
 
 
 def resume_run(folder: Path, scheduler: Any, quiet: bool, keywords: dict[str, Any]) -> Run:
+    if (folder / "conditions").is_dir() and not (folder / CONFIG).exists():
+        raise InputError(f"{folder} holds a reproduction. To go on, call `reproduce` as before.")
     with telling_of_compiling(quiet):
         stored = [read_run_condition(folder)]
         (condition,) = ready_to_resume(folder, stored, keywords, scheduler is not None, quiet)
@@ -71,9 +72,11 @@ def ready_to_resume(
     """
     changes = {name: value for name, value in keywords.items() if value is not None}
     offered = {}
-    for name in ("model", *MODULE_KEYWORDS):
-        if name in changes:
-            offered[name] = _offered_code(folder, stored, name, changes.pop(name))
+    for name, value in list(changes.items()):
+        if name in ("model", *PARTS) or isinstance(value, nn.Module | list | tuple):
+            offered[usual_name(name)] = _offered_code(folder, stored, usual_name(name), value)
+            del changes[name]
+    _check_all_are_offered(folder, stored, offered)
     conditions = []
     for condition in stored:
         condition = replace(condition, parts=_matching_code(folder, condition, offered))
@@ -97,6 +100,20 @@ def _offered_code(folder: Path, stored: Sequence[Condition], name: str, given: A
     return offered
 
 
+def _check_all_are_offered(
+    folder: Path, stored: Sequence[Condition], offered: dict[str, list[Any]]
+) -> None:
+    used: dict[str, dict[str, None]] = defaultdict(dict)
+    for condition in stored:
+        for name, printed in condition.stored_identity.get("modules", {}).items():
+            used[name][printed] = None
+    for name, several in used.items():
+        given = {part_names({name: part})[name] for part in offered.get(name, [])}
+        if len(several) > 1 and not several.keys() <= given:
+            listed = ", ".join(several)
+            raise InputError(f"{folder} used several of your own. Pass {name}=[{listed}] again.")
+
+
 def _matching_code(folder: Path, condition: Condition, offered: dict[str, list[Any]]) -> Parts:
     """Those of the offered modules and models that the condition was made with."""
     used, candidates, problems = condition.stored_identity.get("modules", {}), [], []
@@ -110,9 +127,7 @@ def _matching_code(folder: Path, condition: Condition, offered: dict[str, list[A
     for combination in itertools.product(*candidates):
         parts = dict(zip(used, combination, strict=True))
         try:
-            check_same_parts(condition.stored_identity, parts, folder)
-            if "model" in parts:
-                check_same_model(condition.settings, parts["model"], folder, condition.varied)
+            check_is_the_stored_code(condition.settings, parts, condition.stored_in(folder))
         except InputError as error:
             problems.append(error)
         else:
@@ -123,8 +138,7 @@ def _matching_code(folder: Path, condition: Condition, offered: dict[str, list[A
 def _checked_against_stored_code(folder: Path, condition: Condition) -> Settings:
     """Refuse to go on with other edits than the work began with."""
     settings, parts = condition.settings, condition.parts
-    check_parts(settings, parts, has_edits(settings))
-    check_same_code(condition.stored_identity, condition.code, folder)
+    check_users_code(settings, parts, condition.stored_in(folder))
     could_be_miscompiled = settings.began_before_format_3 and (parts or condition.code["edited"])
     if could_be_miscompiled and settings.engine == "fused" and why_not_fused(settings, parts):
         # The fused engine then took no notice of edits, and compiled more than it had traced.

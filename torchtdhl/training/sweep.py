@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from torchtdhl._base.text import counted, for_file_name
-from torchtdhl.analysis.learning import final_scores
+from torchtdhl.analysis.learning import PROBE_MEASURES, final_scores
 from torchtdhl.errors import InputError
 from torchtdhl.options.conditions import Condition
-from torchtdhl.options.grid import expand
+from torchtdhl.options.grid import expand, names_its_model
 from torchtdhl.options.resolve import merged, read_options
 from torchtdhl.storage.config import CONFIG
 from torchtdhl.storage.disk import check_unused, lock_folder, unless_in_use
@@ -24,7 +24,7 @@ from torchtdhl.storage.tables import trials_table, write_csv
 from torchtdhl.training.scheduling.active_run import RunRequest
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.dispatch import train_all
-from torchtdhl.training.scheduling.interrupts import quoted, resume_call, resume_command
+from torchtdhl.training.scheduling.interrupts import quoted, resume_command
 from torchtdhl.training.scheduling.placement import choose_engine, describe
 from torchtdhl.training.scheduling.pools import Pool
 from torchtdhl.training.scheduling.sizes import check_disk
@@ -71,7 +71,8 @@ def sweep(
         scheduler: The address of a Dask scheduler, or a Client. By default this machine does the
             work.
         quiet: Whether to print only warnings.
-        **settings: Settings for all conditions, as in `train`. They win over `description`.
+        **settings: Settings, modules or a model for all conditions, as in `train`. They win over
+            `description`, whose grid and conditions may also hold modules and models.
 
     Returns:
         The sweep, with its table of results.
@@ -87,7 +88,10 @@ def sweep(
         source = Path(description).expanduser()
         description = read_options(source)
     conditions = expand(merged(description, settings), source)
-    if clash := settings.keys() & _swept_names(conditions):
+    clash = settings.keys() & _swept_names(conditions)
+    if names_its_model(description, settings.get("model")):
+        clash -= {"model"}
+    if clash:
         raise InputError(f"{min(clash)} is swept, so it cannot also be set for all conditions.")
     for index, condition in enumerate(conditions):
         try:
@@ -132,9 +136,7 @@ def run_sweep(
             places = Counter(describe(condition.settings) for condition in conditions)
             where = "; ".join(f"{count} with {place}" for place, count in places.items())
             print(f"Sweep of {counted(len(conditions), 'condition')}: {where}.", flush=True)
-        how_to_resume = resume_command(folder, scheduler)
-        if any(condition.parts for condition in conditions):
-            how_to_resume = resume_call(folder, ["model"])
+        how_to_resume = resume_command(folder, scheduler, conditions)
         failures = train_conditions(folder, conditions, cluster, quiet, how_to_resume)
         results = results_table(folder, conditions, failures)
         with unless_in_use():
@@ -189,10 +191,11 @@ def save_sweep_figures(
 
     names = _swept_names(conditions)
     many_goals = any(condition.settings.many_goals for condition in conditions)
-    paths = []
+    paths, last_standard = [], results.columns.get_loc(PROBE_MEASURES[-1])
+    measures = list(results.columns[last_standard + 1 :])
     for name in names:
         applying = results[results[name].notna()]
         others = [n for n in names if n != name and applying[n].nunique(dropna=False) > 1]
-        figure = plot_setting(applying, name, others, many_goals)
+        figure = plot_setting(applying, name, others, many_goals, measures)
         paths += save(figure, folder, for_file_name(name))
     return paths

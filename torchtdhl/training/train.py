@@ -14,7 +14,7 @@ from torchtdhl.training.messages import closing_lines, opening_line, speaker
 from torchtdhl.training.scheduling.active_run import RunRequest
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.dispatch import train_all
-from torchtdhl.training.scheduling.interrupts import resume_call, resume_command
+from torchtdhl.training.scheduling.interrupts import resume_command
 from torchtdhl.training.scheduling.placement import choose_engine
 from torchtdhl.training.scheduling.sizes import check_disk
 from torchtdhl.usercode.identity import check_same_parts, split_parts
@@ -40,8 +40,8 @@ def train(
             work.
         quiet: Whether to print only warnings.
         **settings: Any of the manual's settings, in seconds and metres. They win over `config`.
-            `hidden_layer`, `activation`, `actor_rule`, `critic_rule` and `hidden_rule` take a
-            module of your own. `model` also takes a `Model`, whose settings are then keywords too.
+            The name of a part, such as `actor_rule` or `place_cells`, takes a module of your own.
+            `model` also takes a `Model`, whose settings and further parts are then keywords too.
 
     Returns:
         The finished run.
@@ -75,9 +75,7 @@ def train_run(request: RunRequest, scheduler: Any, quiet: bool, dated: bool = Fa
     with cluster_pool(scheduler) as cluster:
         if dated:
             request.folder = claim(request.folder)
-        how_to_resume = resume_command(request.folder, scheduler)
-        if condition.parts:
-            how_to_resume = resume_call(request.folder, condition.parts)
+        how_to_resume = resume_command(request.folder, scheduler, [condition])
         if not quiet:
             print(opening_line(condition.settings, cluster is not None), flush=True)
             if edited := condition.code["edited"]:

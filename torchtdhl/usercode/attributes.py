@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-_OF_EVERY_MODULE = {*vars(nn.Module()), "_roles"}
+OF_EVERY_MODULE = {*vars(nn.Module()), "_roles", "_given_arguments"}
 _DEEPEST, _LONGEST = 4, 200
 
 
@@ -22,7 +22,7 @@ def plain_attributes(module: nn.Module, prefix: str = "") -> dict[str, str]:
         f"{path}.{name}".lstrip("."): described(value)
         for path, part in module.named_modules(prefix=prefix)
         for name, value in vars(part).items()
-        if name not in _OF_EVERY_MODULE
+        if name not in OF_EVERY_MODULE
     }
 
 

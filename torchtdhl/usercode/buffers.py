@@ -1,13 +1,10 @@
 """What a module's tensors really do, as against what their roles declare."""
 
-from itertools import combinations
-
 import torch
 from torch import Tensor, nn
 
 from torchtdhl.population import (
     Role,
-    all_tensors,
     buffers_by_role,
     how_to_mend,
     registered_tensors,
@@ -15,27 +12,6 @@ from torchtdhl.population import (
 
 # A larger tensor is not copied, and PyTorch's count of its changes is trusted.
 _MOST_VALUES_COPIED = 500_000
-
-
-def sharing_memory(root: nn.Module) -> list[tuple[str, str]]:
-    """The pairs of tensors that overlap, where one of the two may change."""
-    changing = buffers_by_role(root, "plastic", "state")
-    spans = {name: _span(values) for name, values in all_tensors(root).items()}
-    return [
-        (first, second)
-        for first, second in combinations(spans, 2)
-        if (first in changing or second in changing)
-        and max(spans[first].start, spans[second].start)
-        < min(spans[first].stop, spans[second].stop)
-    ]
-
-
-def _span(values: Tensor) -> range:
-    """The addresses from a tensor's first element to its last."""
-    if values.layout != torch.strided or values.is_meta or not values.numel():
-        return range(0)
-    last = sum((size - 1) * step for size, step in zip(values.shape, values.stride(), strict=True))
-    return range(values.data_ptr(), values.data_ptr() + (last + 1) * values.element_size())
 
 
 class Constants:

@@ -6,11 +6,20 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
-from torchtdhl.population import ROLES, all_tensors, buffers_by_role, how_to_mend, sized_by_agents
+from torchtdhl.population import (
+    ROLES,
+    all_tensors,
+    buffers_by_role,
+    how_to_mend,
+    sharing_memory,
+    sized_by_agents,
+)
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.attributes import plain_attributes
-from torchtdhl.usercode.buffers import Constants, sharing_memory, why_not_constant
+from torchtdhl.usercode.between_trials import BetweenTrials, undeclared_change
+from torchtdhl.usercode.buffers import Constants, why_not_constant
 from torchtdhl.usercode.trial_steps import AGENTS_TRIED, blaming_users_code, rewarded_steps, step
+from torchtdhl.world.protocol import draw_session
 
 
 def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
@@ -44,6 +53,22 @@ def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
                 f"it, make it a buffer. {how_to_mend(agent, name, 'state')}"
             )
     _check_shared_memory(settings, agent)
+    _check_between_trials(settings, parts, agent)
+
+
+def _check_between_trials(settings: Settings, parts: Parts, agent: Agent) -> None:
+    """Those methods are watched in a run too, but only for changes that are quick to see."""
+    between_trials = BetweenTrials(settings, agent)
+    if not between_trials.methods:
+        return
+    constants, attributes = Constants(agent, "plastic", "state"), plain_attributes(agent)
+    with blaming_users_code(settings, parts):
+        between_trials(1, 1, draw_session(settings, 1, settings.stages[0], 1)[-1])
+    if name := constants.first_changed():
+        raise undeclared_change(agent, name)
+    for name, text in plain_attributes(agent).items():
+        if text != attributes.get(name):
+            raise undeclared_change(agent, name)
 
 
 def _check_shapes(agent: Agent, shapes: dict[str, torch.Size]) -> None:
@@ -56,6 +81,12 @@ def _check_shapes(agent: Agent, shapes: dict[str, torch.Size]) -> None:
 
 
 def _check_as_built(agent: Agent) -> None:
+    for name, values in buffers_by_role(agent, *ROLES).items():
+        if values.shape[:1] != (AGENTS_TRIED,):
+            raise InputError(
+                f"{name} should have a row for each agent, but with {AGENTS_TRIED} agents it has "
+                f"the shape {list(values.shape)}. Make its first size len(context.population)."
+            )
     for name, values in buffers_by_role(agent, "state").items():
         if values.any():
             warn_once(

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from torchtdhl._base.randomness import generator
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir, StateWithoutMatrices
+from torchtdhl.models.user_modules import users_parts
 from torchtdhl.population import ROLES, buffers_by_role
+from torchtdhl.settings.parts import PARTS_OF_FORMAT_3
 
 _PROJECTIONS, _VALUES_AT_ONCE = 4, 2**16
 
@@ -40,7 +42,10 @@ class FixedWeights:
     def of(cls, agent: Agent) -> "FixedWeights":
         rules = (agent.actor_rule, agent.critic_rule, agent.hidden_rule)
         modules = (agent.hidden, *rules, agent.third_factor)
-        return cls(*(module for module in modules if module is not None))
+        others = [
+            part for name, part in users_parts(agent).items() if name not in PARTS_OF_FORMAT_3
+        ]
+        return cls(*(module for module in modules if module is not None), *others)
 
     def checksum(self, slot: int, as_drawn: bool = False) -> str:
         """`as_drawn` draws a sparse W_rec again, to give its zeros the signs that they had."""

@@ -9,36 +9,48 @@ from torch import nn
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings, given_values, with_values
 from torchtdhl.models.model import Model, Parts
+from torchtdhl.settings.parts import PARTS, usual_name
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import shown
 from torchtdhl.usercode.attributes import described, plain_attributes
 
-# The keywords of `train` that take a module.
-MODULE_KEYWORDS = ("hidden_layer", "activation", "actor_rule", "critic_rule", "hidden_rule")
 _OTHER_MODULES = "was trained with other modules than those given."
 
 
 def is_part(name: str, value: Any) -> bool:
     if name == "model":
         return isinstance(value, Model)
-    return name in MODULE_KEYWORDS and isinstance(value, nn.Module)
+    # Of the settings, only those that are named after a part take a module.
+    return isinstance(value, nn.Module) and (name in PARTS or name not in SETTINGS)
 
 
 def split_parts(options: Mapping[str, Any]) -> tuple[dict[str, Any], Parts]:
     """Separate a user's code from settings. `activation` may be either, and a `model` is both."""
-    settings, parts = {}, {}
+    settings: dict[str, Any] = {}
+    parts: Parts = {}
     for name, value in options.items():
         if value is None:
             continue
         if is_part(name, value):
-            parts[name] = value
-            if name == "model":
-                settings[name] = value
-        elif name in MODULE_KEYWORDS and not (name == "activation" and isinstance(value, str)):
+            if usual_name(name) in parts:
+                raise InputError("hidden and hidden_layer are the same part: pass only one.")
+            parts[usual_name(name)] = value
+        elif isinstance(value, type) and issubclass(value, nn.Module):
+            raise InputError(f"{name} should be an instance: write {name}={value.__name__}().")
+        elif name in PARTS and name not in SETTINGS and not _is_models_setting(name, options):
             raise InputError(f"{name} = {value!r}: should be an instance of torch.nn.Module.")
         else:
             settings[name] = value
+    if "model" in parts:
+        settings["model"] = parts["model"]
+    if "bump" in parts:
+        settings["bump"] = True
     return settings, parts
+
+
+def _is_models_setting(name: str, options: Mapping[str, Any]) -> bool:
+    model = options.get("model")
+    return isinstance(model, Model) and name in declared_settings(type(model))
 
 
 def part_names(parts: Parts) -> dict[str, str]:
@@ -72,7 +84,7 @@ def check_same_parts(provenance: Mapping[str, Any], parts: Parts, source: object
         if not is_part(name, part):
             raise InputError(
                 f"{name} = {shown(part)} is no argument of this call. Further keywords are only "
-                f"for the code of your own that a run used: model, {', '.join(MODULE_KEYWORDS)}."
+                "for the model and the modules of your own that a run used."
             )
     stored, given = provenance.get("modules", {}), identity(parts)
     if stored != given["modules"]:
@@ -86,6 +98,9 @@ def check_same_parts(provenance: Mapping[str, Any], parts: Parts, source: object
 def other_parts_error(stored_names: Mapping[str, str], source: object) -> InputError:
     wanted = ", ".join(f"{name}={kind}" for name, kind in stored_names.items())
     advice = f"Pass {wanted} again, from Python." if wanted else "It used no modules of yours."
+    if stored_names.keys() == {"model"}:
+        name = stored_names["model"].removesuffix("()")
+        advice = f"Pass {wanted} again, or the flag --model FILE.py:{name}."
     return InputError(f"{source} {_OTHER_MODULES} {advice}")
 
 

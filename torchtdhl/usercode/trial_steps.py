@@ -11,6 +11,7 @@ from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
+from torchtdhl.models.silencing import UnknownGroupError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.identity import part_names
 
@@ -25,6 +26,8 @@ def blaming_users_code(settings: Settings, parts: Parts) -> Iterator[None]:
     try:
         with GlobalDraws(0), torch.no_grad():
             yield
+    except UnknownGroupError:
+        raise
     except Exception as error:
         names = ", ".join(f"{name}={kind}" for name, kind in part_names(parts).items())
         raise InputError(
@@ -41,11 +44,11 @@ def _where(error: Exception) -> str:
     return f" ({Path(last.filename).name}, line {last.lineno})"
 
 
-def step(agent: Agent, learning: bool, reward: float) -> Response:
-    """With the arguments that the torch engine passes."""
+def step(agent: Agent, learning: bool, reward: float, side: float = 0.2) -> Response:
+    """With the arguments that the torch engine passes, at places in a square of this `side`."""
     everyone = torch.ones(AGENTS_TRIED, dtype=torch.bool)
     return agent(
-        0.2 * torch.rand(AGENTS_TRIED, 2) - 0.1,
+        side * (torch.rand(AGENTS_TRIED, 2) - 0.5),
         torch.ones(AGENTS_TRIED, dtype=torch.int64),
         torch.full((AGENTS_TRIED,), reward),
         everyone if learning else ~everyone,

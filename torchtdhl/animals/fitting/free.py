@@ -18,6 +18,7 @@ from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Parts
 from torchtdhl.options.checks import check_settings
 from torchtdhl.options.conditions import Condition
+from torchtdhl.settings.parts import ALL_PATHWAYS
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import suggestion, with_changes
 
@@ -92,7 +93,7 @@ def without_learning(settings: Settings) -> Settings:
             for stage in settings.stages
         )
         return replace(settings, stages=stages, learning_rate=0.0)
-    frozen = tuple(settings.anatomy.pathways)
+    frozen = (ALL_PATHWAYS,)
     return replace(settings, stages=tuple(replace(s, freeze=frozen) for s in settings.stages))
 
 

@@ -19,11 +19,11 @@ from torchtdhl.animals.fitting.free import (
 from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import given_values
 from torchtdhl.models.model import Model
-from torchtdhl.options.grid import check_list_of_conditions, check_names, dotted
+from torchtdhl.options.grid import check_list_of_conditions, check_names, dotted, with_named_model
 from torchtdhl.options.resolve import merged, resolve, with_task_beside
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import shown, suggestion
-from torchtdhl.usercode.identity import MODULE_KEYWORDS, split_parts
+from torchtdhl.usercode.identity import split_parts
 
 FIT_KEYS = ("free", "conditions", "measures", "log_measures", "generations", "recover")
 AGENTS_PER_CANDIDATE = 16
@@ -57,7 +57,7 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Fit
     if not 1 <= len(listed) <= MAX_CONDITIONS:
         raise InputError(f"There are {len(listed)} conditions: give from 1 to {MAX_CONDITIONS}.")
     models = [table.get("model") for table in (common, *listed)]
-    check_names(common, models, [*MODULE_KEYWORDS, *FIT_KEYS])
+    check_names(common, models, list(FIT_KEYS))
     common.setdefault("agents", AGENTS_PER_CANDIDATE)
     if source is not None:
         common = with_task_beside(common, source)
@@ -106,7 +106,7 @@ def _condition(
     free = {name: ends for name, ends in common_free.items() if name not in table} | own_free
     if len(free) > MAX_FREE:
         raise InputError(f"{len(free)} settings are free: the limit is {MAX_FREE}.")
-    options, parts = split_parts(merged(common, table))
+    options, parts = split_parts(with_named_model(merged(common, table), common.get("model")))
     default_settings = resolve(options)
     ranges = tuple(_range(name, ends, options, parts) for name, ends in free.items())
     condition = FitCondition(

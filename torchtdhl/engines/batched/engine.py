@@ -24,9 +24,11 @@ from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, torch_noise
 from torchtdhl.engines.records import MEASURED_WEIGHTS, FinishedTrial, steps_from_ticks
 from torchtdhl.errors import warn_once
-from torchtdhl.population import buffer_lookup, keep_agents
+from torchtdhl.population import buffer_lookup, keep_agents, sharing_memory
+from torchtdhl.settings.parts import stored_name
 from torchtdhl.settings.schema import Settings
-from torchtdhl.usercode.buffers import Constants, sharing_memory, why_not_constant
+from torchtdhl.usercode.between_trials import BetweenTrials
+from torchtdhl.usercode.buffers import Constants, why_not_constant
 
 # Finished agents leave the batch once no more than this share of it is at work.
 SHRINK_AT = 0.94
@@ -57,6 +59,7 @@ class TorchEngine:
         self.simulation = self._one_pass(agent) or Simulation(settings, agent).to(self.device)
         self._noise = noise or torch_noise(settings.seed, self.device)
         self._learners, self._plastic = list(learners), buffer_lookup(agent, "plastic")
+        self._between_trials = BetweenTrials(settings, agent)
         # Which slots are in a trial, and which have another to begin.
         self._busy = np.zeros(len(learners), dtype=bool)
         self._waiting = [slot for slot, learner in enumerate(learners) if not learner.finished]
@@ -158,7 +161,7 @@ class TorchEngine:
         for slot, trial in zip(slots, trials, strict=True):
             learner = self._learners[slot]
             if learner.enter_stage(self.settings, simulation.agent, slot):
-                simulation.world.arena.enter_stage(slot, trial.settings)
+                simulation.enter_stage(slot, self.settings, trial)
             stream = self._noise(learner.record.agent, trial)
             stream(first_rows[slot])
             self._bank.open(slot, stream)
@@ -195,7 +198,7 @@ class TorchEngine:
             later.busy[ended] = False
         backward = self.simulation.agent.uses_backward_scheme
         going_on = np.count_nonzero(ticks[:, :-1, -1], axis=1).tolist()
-        plastic = self._plastic()
+        plastic = {stored_name(path): rows for path, rows in self._plastic().items()}
         if ended:
             self._warn_of_changed_constants()
         for slot in ended:
@@ -203,8 +206,11 @@ class TorchEngine:
             record, trial = learner.record, learner.trial
             record.idle_steps += unused
             steps = steps_from_ticks(self._log.take(slot, unused), backward)
+            known_norms, measures = {name: float(norms[name][slot]) for name in norms}, {}
+            if finite[slot] and self._between_trials.is_due(trial):
+                known_norms, measures = {}, self._between_trials(slot, record.agent, trial)
             weights = {name: rows[slot].clone() for name, rows in plastic.items()}
-            record.add(trial, steps, weights, {name: float(norms[name][slot]) for name in norms})
+            record.add(trial, steps, weights, known_norms, measures)
             record.diverged |= not finite[slot]
             self._busy[slot] = False
             if not learner.finished:

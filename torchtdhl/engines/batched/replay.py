@@ -7,7 +7,7 @@ import torch
 
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.errors import first_line, warn_once
-from torchtdhl.usercode.edits.link import has_hooks
+from torchtdhl.usercode.edits.link import has_users_hooks
 from torchtdhl.usercode.edits.side_effects import SideEffects
 
 # PyTorch allows one capture at a time in a process, and a sweep has a thread per GPU.
@@ -72,7 +72,7 @@ class BlockRunner:
         # Held, so that a new buffer cannot be given the address of an old one.
         buffers_before = [values.detach() for values in simulation.buffers()]
         self._capture.warm_up(self._watched_block)
-        if any(map(has_hooks, simulation.modules())):
+        if any(map(has_users_hooks, simulation.modules())):
             self.why_no_graph = "one would not call a module's forward hook"
         elif _addresses(buffers_before) != _addresses(simulation.buffers()):
             self.why_no_graph = "a module replaces a buffer instead of updating it in place"

@@ -7,11 +7,25 @@ from torch import Tensor
 
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.one_shot import OneShotAgent
+from torchtdhl.engines.batched.holding import holding_still
 from torchtdhl.engines.records import TICK_COLUMNS
 from torchtdhl.engines.rule_scaling import choose_scaling
-from torchtdhl.population import PopulationModule, buffer_lookup, zero_rows
+from torchtdhl.models.pathways import learns_in_stage
+from torchtdhl.population import (
+    PerAgentBuffer,
+    PopulationModule,
+    buffer_lookup,
+    per_agent_buffers,
+    zero_rows,
+)
+from torchtdhl.settings.parts import pathway_of, stored_name
 from torchtdhl.settings.schema import Settings
-from torchtdhl.usercode.edits.link import first_change, why_changed
+from torchtdhl.usercode.edits.link import (
+    first_change,
+    methods_between_trials,
+    why_changed,
+    why_step_changed,
+)
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -25,6 +39,7 @@ class Simulation(PopulationModule):
     # Whether finished agents should leave the batch.
     shrinks = True
     closing: Tensor
+    learns_in_stage: Tensor
     noise: Tensor
     ticks: Tensor
 
@@ -42,6 +57,22 @@ class Simulation(PopulationModule):
         self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
         for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(TICK_COLUMNS) + 1)):
             self.register_per_agent(name, torch.zeros(size, BLOCK_STEPS, width), "condition")
+        buffers = list(per_agent_buffers(agent))
+        self.held_plastic, self._held_state = [], []
+        if not _gates_itself(agent):
+            self.held_plastic = [entry for entry in buffers if entry.role == "plastic"]
+            learns = torch.ones(size, len(self.held_plastic), dtype=torch.bool)
+            self.register_per_agent("learns_in_stage", learns, "condition")
+        # An agent goes on stepping until its block ends, but these methods should find its trial.
+        if methods_between_trials(agent):
+            self._held_state = [entry for entry in buffers if entry.role == "state"]
+
+    def enter_stage(self, slot: int, settings: Settings, trial: Trial) -> None:
+        self.world.arena.enter_stage(slot, trial.settings)
+        if self.held_plastic:
+            pathways = [pathway_of(stored_name(entry.path)) for entry in self.held_plastic]
+            learns = [learns_in_stage(self.agent, settings, trial.stage, p) for p in pathways]
+            self.learns_in_stage[slot] = torch.tensor(learns)
 
     def begin_trial(self, slots: Tensor, trials: Sequence[Trial]) -> None:
         """Reset `slots`, whose first row of `noise` holds the draws to start from."""
@@ -53,10 +84,7 @@ class Simulation(PopulationModule):
     def forward(self, noise: Tensor) -> Tensor:
         """Return the step's columns, and last whether the trial needs another step."""
         world = self.world
-        was_running = world.running.clone()
-        learning = (was_running | self.closing) & (~world.probe | self.probe_plasticity)
-        if world.guides:
-            learning = learning & ~world.just_carried
+        was_running, learning = world.running.clone(), self.learning()
         displacement, value, td_error = self.respond(learning, noise)
         if isinstance(self.agent, OneShotAgent):
             cue = world.observe()[2]
@@ -73,6 +101,12 @@ class Simulation(PopulationModule):
             value = td_error = torch.zeros_like(goes_on)
         scalars = torch.stack([value, td_error, *outcome], dim=1)
         return torch.cat([world.position, displacement, scalars], dim=1)
+
+    def learning(self) -> Tensor:
+        """For each agent, whether its trial lets it learn in the next step."""
+        world = self.world
+        learning = (world.running | self.closing) & (~world.probe | self.probe_plasticity)
+        return learning & ~world.just_carried if world.guides else learning
 
     def respond(self, learning: Tensor, noise: Tensor) -> Response:
         position, place_visible, cue = self.world.observe()
@@ -94,4 +128,25 @@ class Simulation(PopulationModule):
     def run_block(self, steps: int = BLOCK_STEPS) -> None:
         """Consume `noise` and fill `ticks`."""
         for step in range(steps):
-            self.ticks[:, step] = self(self.noise[:, step])
+            with holding_still(self._held()):
+                self.ticks[:, step] = self(self.noise[:, step])
+
+    def _held(self) -> list[tuple[PerAgentBuffer, Tensor]]:
+        held: list[tuple[PerAgentBuffer, Tensor]] = []
+        if self.held_plastic:
+            learns = self.learns_in_stage & self.learning()[:, None]
+            held += zip(self.held_plastic, (~learns).unbind(1), strict=True)
+        if self._held_state:
+            waiting = ~(self.world.running | self.closing)
+            held += [(entry, waiting) for entry in self._held_state]
+        return held
+
+
+def _gates_itself(agent: Agent) -> bool:
+    """Whether the step is known to hold every plastic buffer still wherever it should.
+
+    The package's step does so for its own modules, and for any rule or hidden layer.
+    """
+    gated = (agent.hidden, agent.actor_rule, agent.critic_rule, agent.hidden_rule)
+    others = [part for part in agent.children() if part not in gated]
+    return not why_step_changed(agent) and not any(map(first_change, others))

@@ -24,6 +24,7 @@ class DriveBounds:
 
     def __init__(self, senses: Senses, weight: np.ndarray, patches_per_side: int) -> None:
         cells = senses.place_cells
+        assert isinstance(cells, SpatialCells)
         rates, north, east, error = _samples(cells, patches_per_side)
         rates = rates * cells.alive[0].numpy()
         rates = np.where(np.abs(rates) < 1e-20, 0, rates).astype(np.float32)
@@ -45,7 +46,7 @@ class DriveBounds:
         self._lowest -= slack
         self._highest += slack
         self._anywhere = self._lowest.min(axis=0), self._highest.max(axis=0)
-        self._cue_weights = weight[cells.units :] * float(senses.cue_cells.gain)
+        self._cue_weights = weight[cells.units :] * float(senses.cue_cells.get_buffer("gain"))
 
     def stays_below(self, level: float, cue: int) -> np.ndarray:
         """[patches, units], with the patches in rows from the south-west."""
@@ -89,6 +90,7 @@ def _by_patch(
 def has_bounds(senses: Senses) -> bool:
     """A bump's rates have no useful bound, and a fine rate map's would take too long to find."""
     cells = senses.place_cells
+    assert isinstance(cells, SpatialCells)
     if isinstance(cells, RateMapCells) and cells.table[..., 0].numel() > (_MOST_INTERVALS + 1) ** 2:
         return False
     return senses.bump is None

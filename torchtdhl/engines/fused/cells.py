@@ -8,7 +8,7 @@ import numpy as np
 from torchtdhl.circuit.bump import BumpAttractor
 from torchtdhl.circuit.cue_cells import CueCells
 from torchtdhl.circuit.membrane import Membrane
-from torchtdhl.circuit.place_cells import PlaceCells
+from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
 from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.engines.fused.activations import WIDTH, bounded_exp
@@ -83,7 +83,8 @@ def _bump_of(bump: BumpAttractor, first_noise: int, slot: int) -> Bump:
 
 def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
     cells, bump = senses.place_cells, senses.bump
-    place_cells, size = cells.units, padded(senses.units)
+    place_cells, size = senses.place_units, padded(senses.units)
+    assert isinstance(cells, SpatialCells)
     fields, maps, exponent_scale = aligned_zeros(3, 0), None, 0.0
     if isinstance(cells, RateMapCells):
         maps = (cells.table[..., cells.order[slot]] * cells.alive[slot]).contiguous().numpy()
@@ -94,12 +95,12 @@ def inputs_of(senses: Senses, first_bump_noise: int, slot: int = 0) -> Inputs:
         fields[2, :place_cells] = cells.alive[slot].numpy()
     return Inputs(
         place_cells,
-        senses.cue_cells.units,
+        senses.cue_units,
         fields,
         np.float32(exponent_scale),
         maps,
         np.float32(cells.arena_size),
-        np.float32(senses.cue_cells.gain),
+        np.float32(senses.cue_cells.get_buffer("gain")),
         None if bump is None else _bump_of(bump, first_bump_noise, slot),
         aligned_zeros(size),
         np.zeros(size, dtype=np.uint32),

@@ -11,6 +11,7 @@ from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.engines.records import FinishedTrial
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.between_trials import BetweenTrials
 
 
 class FusedEngine:
@@ -29,8 +30,9 @@ class FusedEngine:
             name: CompiledPart(name, module, agent)
             for name, module in parts_to_compile(agent).items()
         }
+        between_trials = BetweenTrials(settings, agent)
         self._runners = [
-            AgentRunner(settings, agent, slot, learner, noise, compiled)
+            AgentRunner(settings, agent, slot, learner, noise, compiled, between_trials)
             for slot, learner in enumerate(learners)
         ]
 

@@ -114,7 +114,7 @@ class Planner:
         return self._weight.take(inputs, axis=0).take(units, axis=1).T
 
     def _make(self, cues: tuple[int, ...]) -> Plan:
-        first_cue = self._senses.place_cells.units - 1
+        first_cue = self._senses.place_units - 1
         unseen = [
             first_cue + cue for cue in range(1, self._settings.cue_cells + 1) if cue not in cues
         ]

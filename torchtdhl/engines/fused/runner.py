@@ -4,8 +4,10 @@ from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
+import torch
 
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.reservoir import Reservoir
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
 from torchtdhl.engines.fused.generated.binding import Binding, CompiledPart
@@ -25,8 +27,9 @@ from torchtdhl.engines.fused.world import surroundings_of
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.noise import NoiseSource
 from torchtdhl.engines.records import FinishedTrial, steps_from_ticks
-from torchtdhl.population import buffers_by_role
+from torchtdhl.models.pathways import plastic_buffers
 from torchtdhl.settings.schema import Settings
+from torchtdhl.usercode.between_trials import BetweenTrials
 from torchtdhl.world.protocol import Trial
 
 
@@ -46,10 +49,11 @@ class AgentRunner:
         learner: Learner,
         noise: NoiseSource,
         compiled: dict[str, CompiledPart],
+        between_trials: BetweenTrials,
     ) -> None:
-        self.settings = settings
+        self.settings, self._between_trials = settings, between_trials
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
-        plastic = buffers_by_role(agent, "plastic")
+        plastic = plastic_buffers(agent)
         self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
         self._bindings = {name: Binding(part, slot) for name, part in compiled.items()}
         # The goal memory's kernel is written for whole units.
@@ -76,7 +80,7 @@ class AgentRunner:
                     else:
                         binding.enter_stage(1)
             trials = [learner.trial]
-            while self._planner.all_linear and not trials[-1].ends_session:
+            while self._planner.all_linear and self._may_join_the_next(trials[-1]):
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
             group_steps = yield from self._run_trial_group(trials)
             if group_steps is None:
@@ -84,11 +88,40 @@ class AgentRunner:
             # The whole group is recorded first, as the caller may stop at any yield.
             before = len(record.rows)
             for trial, steps in zip(trials, group_steps, strict=True):
-                record.add(trial, steps, self._weights)
+                measures = self._between_trials(self._slot, record.agent, trial, self._save_state)
+                record.add(trial, steps, self._weights, measures=measures)
             for index in range(len(record.rows) - before):
                 yield FinishedTrial(record.agent, trials[index], group_steps[index])
             # The caller may want to stop, even if no trial lasts longer than a block.
             yield None
+
+    def _may_join_the_next(self, trial: Trial) -> bool:
+        return not (
+            trial.ends_session or trial.led is not None or self._between_trials.is_due(trial)
+        )
+
+    def _save_state(self) -> None:
+        """Give the modules, which have only this agent's row, the state that the kernels hold."""
+        agent, heads, bump = self._agent, self._heads, self._inputs.bump
+        in_kernels = {"actor": heads.actor, "critic": heads.critic}
+        if bump is not None and agent.senses.bump is not None:
+            in_kernels["bump"] = bump.neurons
+            agent.senses.bump.rates.numpy()[0] = bump.neurons.rates[: bump.neurons.units]
+        if self.reservoir is not None:
+            in_kernels["reservoir"] = self.reservoir.neurons
+        for name, membrane in agent.noise_streams.items():
+            if membrane is not None:
+                membrane.potential.numpy()[0] = in_kernels[name].potential[: membrane.units]
+        agent.actor.rates.numpy()[0] = heads.actor.rates[: heads.actor.units]
+        if agent.td_error is not None:
+            agent.td_error.previous_value.numpy()[0] = heads.critic.rates[0]
+        agent.started.numpy()[0] = agent.uses_backward_scheme
+        # The kernels keep the hidden rates in a form of their own, so these are worked out again.
+        if isinstance(agent.hidden, Reservoir):
+            rates = agent.hidden.activation(agent.hidden.membrane.potential.clone())
+        else:
+            rates = agent.hidden(torch.from_numpy(self._inputs.rates[None, : agent.senses.units]))
+        torch.mul(rates, agent.hidden_alive, out=agent.previous_features)
 
     def _step_size(self, pathway: str, learning: bool) -> np.float32:
         rule = getattr(self._agent, f"{pathway}_rule")

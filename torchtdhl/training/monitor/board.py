@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING
 import tomli_w
 
 from torchtdhl.analysis.chance import compares_places
-from torchtdhl.analysis.learning import SESSION, choice_curve, probe_scores, session_means
+from torchtdhl.analysis.learning import (
+    SESSION,
+    choice_curve,
+    own_measures,
+    probe_scores,
+    session_means,
+)
 from torchtdhl.engines.learner import StopTest
+from torchtdhl.engines.records import NORM
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
 from torchtdhl.options.catalogue import as_options
@@ -104,6 +111,11 @@ class Board:
         for tag in (_PROBE_TAGS["visit_ratio"], _PROBE_TAGS["pairs_learned"]):
             curves[tag] = curves[tag][curves[tag].index.isin(comparing, level="stage")]
         curves |= {tag: sessions[column].mean() for column, tag in _NORM_TAGS.items()}
+        curves |= {f"measures/{name}": sessions[name].mean() for name in own_measures(run)}
+        for column in run.trials:
+            if column.startswith(NORM):
+                # The tags of the actor's and the critic's weights have no ".weight" either.
+                curves[column.removesuffix(".weight")] = sessions[column].mean()
         curves["trials/agents_not_diverged"] = sessions["actor_weight_norm"].count()
         if self._settings.has_choices:
             for goal, choices in choice_curve(run).set_index(SESSION).groupby("goal"):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.chance import store_own_naive_paths
 from torchtdhl.analysis.learning import stage_results
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.records import AgentRecord
@@ -83,6 +84,7 @@ class ActiveRun:
             check_unused(self.folder)
             write_config(self.folder, settings, request.condition.identity())
         upgrade_config(self.folder)
+        store_own_naive_paths(self.folder, settings, self._parts)
         self._edited = sorted(request.condition.code["edited"])
         self._files = AgentFiles(self.folder, settings)
         self._rows: dict[int, np.ndarray] = {}
@@ -105,6 +107,7 @@ class ActiveRun:
         self._rows[record.agent] = row_matrix(record.rows)
         self._notes[record.agent] = AgentRecord(
             record.agent,
+            measures=record.measures,
             diverged=record.diverged,
             seconds=record.seconds,
             idle_steps=record.idle_steps,
@@ -188,10 +191,12 @@ class ActiveRun:
     def release(self) -> None:
         self._lock.close()
 
-    def _as_run(self, rows: dict[int, np.ndarray], **state: Any) -> Run:
+    def _as_run(self, rows: dict[int, np.ndarray], with_norms: bool = False, **state: Any) -> Run:
         diverged = [agent for agent, note in self._notes.items() if note.diverged]
         summary = {"finished": self.finished, "diverged_agents": diverged, **state}
-        return Run(self.folder, self.settings, trials_table(self.settings, rows), summary)
+        measures = {agent: note.measures for agent, note in self._notes.items()}
+        trials = trials_table(self.settings, rows, measures, with_norms)
+        return Run(self.folder, self.settings, trials, summary)
 
     def _complete_rows(self) -> int:
         """How many rows lie in sessions that every agent has finished, or never will."""
@@ -208,7 +213,7 @@ class ActiveRun:
             return
         if (complete := self._complete_rows()) > self._shown_rows:
             rows = {agent: agent_rows[:complete] for agent, agent_rows in self._rows.items()}
-            self._board.show(self._as_run(rows, finished=True), self._shown_rows)
+            self._board.show(self._as_run(rows, with_norms=True, finished=True), self._shown_rows)
             self._shown_rows = complete
 
     def _try_tables(self) -> None:

@@ -16,6 +16,7 @@ from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
 from torchtdhl.training.scheduling.jobs import Hooks
 from torchtdhl.training.scheduling.pools import Outcome, Pool, Work
 from torchtdhl.usercode.edits.record import package_digest
+from torchtdhl.usercode.model_file import loaded_modules
 
 # In a worker's process: how many of its jobs are on each GPU.
 _jobs_on_gpu: Counter[str] = Counter()
@@ -47,6 +48,22 @@ class _Parcel:
 
     def __init__(self, job: Work, code: str, threads: dict[str, int]) -> None:
         self.job, self.code, self.threads = job, code, threads
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not loaded_modules:
+            return _Parcel, (self.job, self.code, self.threads)
+        import cloudpickle
+
+        # A model that was loaded from a file travels as code, since a worker cannot import it.
+        for module in loaded_modules:
+            cloudpickle.register_pickle_by_value(module)
+        return _unpacked, (cloudpickle.dumps(self.job), self.code, self.threads)
+
+
+def _unpacked(job: bytes, code: str, threads: dict[str, int]) -> _Parcel:
+    import cloudpickle
+
+    return _Parcel(cloudpickle.loads(job), code, threads)
 
 
 def _run_on_worker(parcel: _Parcel) -> Any:

@@ -9,21 +9,29 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from torchtdhl.usercode.model_file import flag_for
+
+if TYPE_CHECKING:
+    from torchtdhl.options.conditions import Condition
 
 # A launcher that passes on the terminal's Ctrl-C repeats it sooner than a person can.
 _ECHO_S = 0.05
 _exit_follows_a_stop = False
 
 
-def resume_command(folder: Path, scheduler: object) -> str:
-    cluster = f" --scheduler {_shell_word(scheduler)}" if isinstance(scheduler, str) else ""
-    return f"torchtdhl resume {quoted(folder)}{cluster}"
-
-
-def resume_call(folder: Path, keywords: Iterable[str]) -> str:
-    """For a run that used code of the user's own, which only Python can pass again."""
-    return f"torchtdhl.resume({str(folder)!r}), with your {' and '.join(keywords)}"
+def resume_command(folder: Path, scheduler: object, conditions: Iterable["Condition"]) -> str:
+    """Only Python can pass a user's modules again, or a model that came from no file."""
+    parts = [item for condition in conditions for item in condition.parts.items()]
+    flags = {flag_for(part) for _, part in parts}
+    if None in flags or len(flags) > 1:
+        names = " and ".join(dict.fromkeys(name for name, _ in parts))
+        return f"torchtdhl.resume({str(folder)!r}), with your {names}"
+    words = [f"--model {_shell_word(flag)}" for flag in flags if flag]
+    if isinstance(scheduler, str):
+        words.append(f"--scheduler {_shell_word(scheduler)}")
+    return " ".join(["torchtdhl resume", quoted(folder), *words])
 
 
 def quoted(folder: Path) -> str:

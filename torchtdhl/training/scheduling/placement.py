@@ -10,19 +10,19 @@ from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
 from torchtdhl.training.monitor.board import event_log
-from torchtdhl.training.scheduling.dense_reservoir import (
+from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
+from torchtdhl.training.scheduling.reservoirs import (
     announce_wait,
     faster_cpu_engine,
     is_dense_reservoir,
     is_long_dense_run,
+    warn_of_odd_reservoir,
 )
-from torchtdhl.training.scheduling.gpus import check_gpu, usable_gpus
 from torchtdhl.training.scheduling.sizes import check_memory
 from torchtdhl.training.scheduling.timing import Say, expected_seconds
-from torchtdhl.usercode.check import check_parts
+from torchtdhl.usercode.check import check_users_code
 from torchtdhl.usercode.edits.link import first_change, has_hooks
-from torchtdhl.usercode.edits.record import warn_of_unloaded_edits
-from torchtdhl.usercode.edits.sample import SAMPLE_AGENTS, has_edits, sample_agent
+from torchtdhl.usercode.edits.sample import SAMPLE_AGENTS, sample_agent
 
 
 def choose_engine(
@@ -43,8 +43,8 @@ def choose_engine(
         check_memory(replace(settings, engine="torch"))
     if settings.device.startswith("cuda") and not remote:
         check_gpu(settings.device)
-    warn_of_unloaded_edits()
-    check_parts(settings, parts := parts or {}, has_edits(settings))
+    check_users_code(settings, parts := parts or {})
+    warn_of_odd_reservoir(settings)
     settings = _engine_and_device(settings, parts, remote, say)
     if settings.chunk_size is not None and settings.engine != "torch":
         raise InputError("chunk_size needs the torch engine, and this run uses another.")

@@ -135,7 +135,7 @@ def remembered_speed(
             *(round(2 * math.log2(size)) for size in (settings.inputs, settings.features, agents)),
             list_width(settings.hidden_units, settings.connection_probability),
             *(settings.recurrent, settings.eligibility_time is None, part_names(parts)),
-            code_record(sample_modules(settings, parts)),
+            code_record(sample_modules(settings, parts), parts.get("model")),
         ]
     )
     path, known = speeds_file(), {}

@@ -3,10 +3,12 @@
 It is taken from the live objects, so a method that a script has replaced counts as an edit does.
 """
 
+import dis
 import sys
 from collections.abc import Mapping
 from functools import cache, cached_property, partial
-from types import FunctionType, MethodType, ModuleType
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -82,7 +84,7 @@ class _Describer:
         return " ".join(bases)
 
     def _describe_function(self, function: FunctionType) -> str:
-        wrapped = getattr(function, "__wrapped__", None)
+        wrapped = _wrapped_by(function)
         if is_library(function.__globals__.get("__name__", "")):
             if isinstance(wrapped, FunctionType):
                 return f"decorated({self.describe(wrapped)})"
@@ -95,6 +97,8 @@ class _Describer:
         used = {
             name: function.__globals__[name] for name in code.names if name in function.__globals__
         }
+        if not is_tracked(function.__module__ or ""):
+            used |= _used_in_other_files(function, code.names, used)
         defaults = [function.__defaults__, function.__kwdefaults__]
         return f"{code.digest}{self.describe([used, defaults, captured, wrapped])}"
 
@@ -109,6 +113,45 @@ def _key_text(key: Any) -> str:
     if type(key) is int or (type(key) is str and len(key) < 40 and key.isidentifier()):
         return repr(key)
     return described(key)
+
+
+def _wrapped_by(function: FunctionType) -> Any:
+    """IPython's %autoreload renews `__wrapped__`, while a decorator goes on calling the old one."""
+    wrapped = getattr(function, "__wrapped__", None)
+    if not isinstance(wrapped, FunctionType):
+        return wrapped
+    for value in _captured_values(function):
+        if isinstance(value, FunctionType) and value.__name__ == wrapped.__name__:
+            return value
+    return wrapped
+
+
+def _used_in_other_files(
+    function: FunctionType, names: tuple[str, ...], used: dict[str, Any]
+) -> dict[str, Any]:
+    """What a user's function may reach as `helpers.name`, in the user's other files."""
+    waiting = [*used.values(), *(sys.modules.get(name) for name in _imports_in(function.__code__))]
+    found: dict[str, Any] = {}
+    while waiting:
+        module = waiting.pop()
+        if not isinstance(module, ModuleType) or not is_users_file(module):
+            continue
+        for name in names:
+            if name in vars(module) and (key := f"{module.__name__}.{name}") not in found:
+                found[key] = vars(module)[name]
+                waiting.append(found[key])
+    return found
+
+
+def _imports_in(code: CodeType) -> list[str]:
+    return [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+
+
+def is_users_file(module: ModuleType) -> bool:
+    """An installed library is known by its name alone."""
+    place = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), "")
+    is_installed = bool({"site-packages", "dist-packages"} & set(Path(place).parts))
+    return bool(place) and not is_installed and module.__name__.partition(".")[0] not in _LIBRARIES
 
 
 def _members(kind: type) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torchtdhl.usercode.edits.link import (
     class_label,
     current_fingerprints,
     global_hooks,
-    has_hooks,
+    has_users_hooks,
     is_edited,
     linked_fingerprints,
     replaced_methods,
@@ -28,8 +28,11 @@ CODE = "code"
 CodeRecord = dict[str, Any]
 
 
-def code_record(agent: nn.Module) -> CodeRecord:
+def code_record(agent: nn.Module, model: object = None) -> CodeRecord:
+    """`model` is the user's own, if there is one."""
     edited, yours = {}, {}
+    if model is not None:
+        yours[type(model).__name__] = fingerprint(type(model))
     for kind in (*dict.fromkeys(map(type, agent.modules())), World, Arena, Schedule):
         # A user's class may extend one of the package's.
         for base in kind.__mro__:
@@ -42,7 +45,7 @@ def code_record(agent: nn.Module) -> CodeRecord:
     for module in agent.modules():
         if is_tracked(type(module).__module__):
             label = class_label(type(module))
-            if has_hooks(module) or replaced_methods(module):
+            if has_users_hooks(module) or replaced_methods(module):
                 edited[label] = f"{edited.get(label, '')}+{_instance_fingerprint(module)}"
     linked = digest_of(repr(sorted(linked_fingerprints().items())))
     return {"linked": linked, "edited": edited, "yours": yours}
@@ -80,7 +83,9 @@ def warn_of_other_code(provenance: Mapping[str, Any], now: CodeRecord, source: o
         warn_once(f"{source} was trained with another version of circuit/ or world/.")
     for name, digest in stored.get("yours", {}).items():
         if now["yours"].get(name, digest) != digest:
-            warn_once(f"The code of your {name} has changed since {source} was started.")
+            # A class's digest includes those of the package's classes that it extends.
+            has = "has" if stored.get("linked") == now["linked"] else "may have"
+            warn_once(f"The code of your {name} {has} changed since {source} was started.")
 
 
 def _changed_edit(stored: CodeRecord, now: CodeRecord) -> str | None:
@@ -90,7 +95,8 @@ def _changed_edit(stored: CodeRecord, now: CodeRecord) -> str | None:
             return f"{label} has been edited since"
         if label not in now["edited"]:
             return f"{label} had an edit, which is gone"
-        if then[label] != now["edited"][label]:
+        # In another version of the class, the same edit has another digest.
+        if then[label] != now["edited"][label] and stored.get("linked") == now["linked"]:
             return f"{label} had another edit"
     return None
 

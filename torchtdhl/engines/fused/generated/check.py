@@ -26,7 +26,7 @@ from torchtdhl.engines.fused.layers import (
     to_strips,
 )
 from torchtdhl.errors import first_line
-from torchtdhl.models.stages import share_of_change
+from torchtdhl.models.pathways import share_of_change
 from torchtdhl.population import buffers_by_role, zero_rows
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import class_label

@@ -3,10 +3,14 @@
 from dataclasses import replace
 
 from torchtdhl._base.text import duration
+from torchtdhl.errors import warn_once
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
 from torchtdhl.training.scheduling.sizes import is_sparse
 from torchtdhl.training.scheduling.timing import Say, expected_seconds, usual_steps
+
+# On one core. Each pair of units takes three draws, whether or not it is connected.
+_PAIRS_DRAWN_PER_SECOND, _LONG_DRAW_S = 4e7, 45
 
 # Multiplications by a weight of W_rec: about a minute of one core's work.
 _MANY_PRODUCTS = 1e12
@@ -37,3 +41,20 @@ def announce_wait(settings: Settings, parts: Parts, say: Say) -> None:
         f"{duration(expected_seconds(settings, parts, say))}. "
         "One with --connection-probability 0.01 runs many times as fast: see docs/reservoirs.md."
     )
+
+
+def warn_of_odd_reservoir(settings: Settings) -> None:
+    if not settings.recurrent:
+        return
+    units, share = settings.hidden_units, settings.connection_probability
+    if share * units < 1:
+        warn_once(
+            f"With connection_probability = {share:g}, the reservoir can expect only "
+            f"{share * units**2:.2g} connections among its {units:,} units."
+        )
+    seconds = units**2 / _PAIRS_DRAWN_PER_SECOND
+    if seconds > _LONG_DRAW_S:
+        warn_once(
+            f"Drawing W_rec for {units:,} units takes roughly {seconds / 60:.0f} minutes, however "
+            "sparse it is, and is repeated for each batch of agents."
+        )
