@@ -1,7 +1,5 @@
 """Each case yields rows: what was measured, and the result."""
 
-import os
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -20,15 +18,15 @@ from benchmarks.measure import (
     timed_training,
     training_microseconds,
 )
+from benchmarks.own_models import first_compilation, own_models
 from benchmarks.releases import (
     built_in,
-    clipping,
+    compiled,
     first_start,
     reservoir_engines,
 )
 from benchmarks.speed import speed
 from benchmarks.stand_in_device import host
-from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling.chunks import worker_count
 
@@ -39,22 +37,6 @@ _WAYS_ON_CUDA = {
     ", modules in a graph": {"one_pass": False},
     ", modules": {"one_pass": False, "cuda_graphs": False},
 }
-
-
-def _first_runs(cache: str) -> float:
-    """The seconds that a new rule adds to a run, once the engine itself is compiled."""
-    os.environ["NUMBA_CACHE_DIR"] = cache
-    timed_training(**TINY)
-    return timed_training(**TINY, actor_rule=EligibilityTraceRule()).seconds
-
-
-def first_compilation(_: str) -> Rows:
-    with (
-        tempfile.TemporaryDirectory() as cache,
-        ProcessPoolExecutor(1, get_context("spawn")) as fresh,
-    ):
-        seconds = fresh.submit(_first_runs, cache).result()
-    yield "first compilation of `EligibilityTraceRule`", f"{seconds:.0f} s"
 
 
 def workers(_: str) -> Rows:
@@ -173,7 +155,8 @@ CASES = {
         *ON_ANY_DEVICE,
         first_start,
         built_in,
-        clipping,
+        compiled,
+        own_models,
         reservoir_engines,
     )
 }

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import Rows, command_line, in_turns, reservoir_microseconds, speed_ratio
+from benchmarks.speed import SEQUENTIAL
 from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling.placement import choose_engine
 
@@ -33,6 +34,15 @@ BUILT_IN = {
     **{model: {"model": model} for model in ("classic", "expanded", "linear")},
     "one_shot": {"model": "one_shot", "sessions": 40},
     "a2c": {"model": "a2c", "sessions": 2},
+}
+_WIDE = {"hidden_units": 8192, "sessions": 10}
+COMPILED = {
+    "a user's rule": {"actor_rule": "own rule", **_WIDE},
+    "a user's rule that clips": {"actor_rule": "clipping rule", **_WIDE},
+    "GELU": {"activation": "GELU", **_WIDE},
+    "sequential, no hidden layer": SEQUENTIAL,
+    "sequential, φᴬ(3)": {**SEQUENTIAL, **_WIDE, "activation": "phi_a"},
+    "sequential, ReLU": {**SEQUENTIAL, **_WIDE},
 }
 
 
@@ -76,21 +86,21 @@ def versions() -> Iterator[tuple[Version, Version]]:
                 version.close()
 
 
-def built_in(_: str) -> Rows:
+def _against_release(cases: dict[str, dict[str, Any]]) -> Rows:
     with versions() as both:
-        for name, settings in BUILT_IN.items():
+        for name, settings in cases.items():
             for version in both:
                 version.train(**settings | _TINY)
             before, now = in_turns(*(partial(v.microseconds, **settings) for v in both))
             yield f"{name}, against {RELEASE}", speed_ratio(before, now)
 
 
-def clipping(_: str) -> Rows:
-    with versions() as both:
-        for version in both:
-            version.train(**_TINY, clips=True)
-        before, now = in_turns(*(partial(v.microseconds, sessions=20, clips=True) for v in both))
-    yield f"a clipping rule, against {RELEASE}", speed_ratio(before, now)
+def built_in(_: str) -> Rows:
+    return _against_release(BUILT_IN)
+
+
+def compiled(_: str) -> Rows:
+    return _against_release(COMPILED)
 
 
 def reservoir_engines(_: str) -> Rows:

@@ -15,18 +15,13 @@ from benchmarks.measure import (
     timed_training,
     training_microseconds,
 )
-from benchmarks.serve import ClippingRule
+from benchmarks.serve import ClippingRule, OwnThreeFactorRule
 from torchtdhl.examples import EligibilityTraceRule
 
 _ROUNDS = 3
 
 
-class OwnThreeFactorRule(torch.nn.Module):
-    def forward(self, weight: Any, pre: Any, post: Any, td_error: Any) -> None:
-        weight += 1e-6 * td_error[:, None, None] * pre[:, :, None] * post[:, None, :]
-
-
-_SEQUENTIAL = {
+SEQUENTIAL = {
     "model": "sequential",
     "acetylcholine_rate": 1e-4,
     "dopamine_rate": 0.002,
@@ -47,9 +42,9 @@ AGENTS: dict[str, dict[str, Any]] = {
     **{f"`{name}`": {"model": name, "sessions": 100} for name in ("classic", "expanded", "linear")},
     "`one_shot`": {"model": "one_shot"},
     "`one_shot`, β = 0.5": {"model": "one_shot", "navigation_share": 0.5},
-    "`sequential`, no hidden layer": _SEQUENTIAL | {"sessions": 100},
-    "`sequential`, φᴬ": _SEQUENTIAL | {"hidden_units": 8192, "activation": "phi_a"},
-    "`sequential`, ReLU": _SEQUENTIAL | {"hidden_units": 8192},
+    "`sequential`, no hidden layer": SEQUENTIAL | {"sessions": 100},
+    "`sequential`, φᴬ": SEQUENTIAL | {"hidden_units": 8192, "activation": "phi_a"},
+    "`sequential`, ReLU": SEQUENTIAL | {"hidden_units": 8192},
     "your activation: `nn.GELU()`": {"activation": torch.nn.GELU()},
     "your rule: the paper's, written out": {"actor_rule": OwnThreeFactorRule()},
     "your rule: the same, with clipping": {"actor_rule": ClippingRule()},

@@ -36,3 +36,24 @@ def weights_from_plain_loop(settings, parts, finished_trials):
                 for name, values in before.items():
                     agent.get_buffer(name).copy_(values)
     return {name: values[0].numpy() for name, values in buffers_by_role(agent, "plastic").items()}
+
+
+@torch.no_grad()
+def plain_loop_over_the_step(settings, parts, finished_trials):
+    """Agent 0's moves and plastic buffers, when its whole step is called along these trials."""
+    agent, moves = build_agent(settings, [0], parts), []
+    for _, trial, steps in finished_trials:
+        noise = np.zeros((len(steps) + 1, sum(agent.noise_sizes)), dtype=np.float32)
+        numpy_noise(settings.seed)(0, trial)(noise)
+        before = {name: kept.clone() for name, kept in buffers_by_role(agent, "plastic").items()}
+        agent.reset()
+        position, reward = trial.start, 0.0
+        for step, draws in zip(steps, noise[1:], strict=True):
+            given = (torch.tensor([position]), torch.tensor([trial.cue]), torch.tensor([reward]))
+            response = agent(*given, not trial.probe, None, torch.from_numpy(draws)[None])
+            moves.append(response.displacement[0].numpy())
+            position, reward = step[POSITION].tolist(), float(step[REWARD])
+            for name, values in before.items() if trial.probe else ():
+                agent.get_buffer(name).copy_(values)
+    plastic = buffers_by_role(agent, "plastic")
+    return np.array(moves), {name: values[0].numpy() for name, values in plastic.items()}

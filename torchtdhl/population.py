@@ -203,6 +203,13 @@ def how_to_mend(root: nn.Module, name: str, role: Role) -> str:
     has_rows = role == "fixed" or leaf in buffers_by_role(owner, *ROLES)
     sizes = list(getattr(getattr(owner, leaf), "shape", ()))[1 if has_rows else 0 :]
     values = f"torch.zeros({', '.join(['len(context.population)', *map(str, sizes)])})"
+    if type(owner).__module__.startswith("torchtdhl.") or hasattr(owner, "senses"):
+        # The agent, and a part of the package's, are given their buffers by the model.
+        part = f"agent.{path}".rstrip(".")
+        if isinstance(getattr(owner, leaf), Tensor) and has_rows:
+            values = f"{part}.{leaf}"
+        line = f'{part}.register_per_agent("{leaf}", {values}, "{role}")'
+        return f"In your model's build, write: {line}"
     return (
         f"Make {type(owner).__name__} a torchtdhl.PopulationModule, and in build(self, context) "
         f'write: self.register_per_agent("{leaf}", {leaf if role == "fixed" else values}, "{role}")'

@@ -195,7 +195,7 @@ def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, m
     assert len(set(seeds)) == len(seeds)
     frozen = [settings.stages[0].freeze for request, settings in seen if not request.learns]
     assert frozen
-    assert all({"actor", "critic"} <= set(pathways) for pathways in frozen)
+    assert set(frozen) == {("all",)}
 
     # Other held-out animals, under the same yardstick and the same smoothness.
     halves_of, smoother = animals.halves_of, search.Smoother

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -19,7 +20,6 @@ from torchtdhl.engines.fused.activations import ACTIVATIONS, activate
 from torchtdhl.engines.fused.bounds import DriveBounds
 from torchtdhl.engines.fused.compile import OPTIONS
 from torchtdhl.engines.fused.features import compute_features, find_patch, make_presynaptic
-from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import from_strips, to_strips
 from torchtdhl.engines.fused.planner import Planner
 from torchtdhl.engines.fused.reservoir import recurrence_of
@@ -113,13 +113,15 @@ RECTIFIERS = [("relu", None), ("leaky_relu", None), ("phi_a", 1), ("phi_a", -1),
 MAPS = np.random.default_rng(0).random((70, 5, 9)) * 0.3
 
 
-def assert_plan_gives_the_layer(options, shortcuts=Shortcuts.LINEAR, scale=1):
+def assert_plan_gives_the_layer(options, folds=True, scale=1):
     """Reading out, and learning by ΔW = h ⊗ a, at random places and on the patches' edges."""
     settings = resolve({"task": "6pa", "hidden_units": 400, **options})
     agent, rng = build_agent(settings, [0]), np.random.default_rng(1)
     agent.hidden.weight.mul_(scale)
     agent.hidden_alive[0, :20] = 0
-    plan = Planner.of(settings, agent, shortcuts=shortcuts).plan(2)
+    # The one-shot agent's layer is not folded.
+    anatomy = replace(settings.anatomy, has_goal_memory=not folds)
+    plan = Planner.of(replace(settings, anatomy=anatomy), agent).plan(2)
     weight, features = normal(rng, 400, 3), layers.aligned_zeros(plan.size)
     working, expected_weight = plan.gather(weight), weight.astype(np.float64)
     places = [*rng.uniform(-0.8, 0.8, (40, 2)), *(0.1 * rng.integers(-8, 9, (40, 2)))]
@@ -167,7 +169,7 @@ def test_a_rectifiers_plan_is_exact_for_any_input_and_rule(name, threshold, opti
     options = options | {"activation": name, "threshold": threshold}
     options = {name: value for name, value in options.items() if value is not None}
     assert_plan_gives_the_layer(options)
-    unfolded = assert_plan_gives_the_layer(options, Shortcuts.SILENT_ROWS)
+    unfolded = assert_plan_gives_the_layer(options, folds=False)
     assert not len(unfolded.sloped)
     assert not unfolded.offsets.any()
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import run_engine, stage
+from helpers import AGREEMENT, run_engine, stage
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from plain_loop import weights_from_plain_loop
@@ -16,11 +16,11 @@ from torchtdhl.training.scheduling.placement import choose_engine
 
 OUTSIDE = {"total": 0.0, "tensor": torch.zeros(1)}
 # Each habit adds a term to a rule's change, or alters the modules. These ones compile.
-COMPILING = ("keeps pre", "keeps post", "changes a copy", "asks for training", "clips", "view")
-FALLING_BACK = (
-    *("tolist", "numpy", "global number", "global tensor", "hook", "shared storage"),
-    *("changes pre", "plastic activation"),
+COMPILING = (
+    *("keeps pre", "keeps post", "changes a copy", "asks for training", "clips", "view"),
+    *("shared storage", "changes pre", "plastic activation"),
 )
+FALLING_BACK = ("tolist", "numpy", "global number", "global tensor", "hook")
 
 
 class WithHabits(Written):
@@ -102,7 +102,7 @@ def assert_learns_as_in_a_plain_loop(habits, parts):
         expected = weights_from_plain_loop(run, parts, trials)
         assert record.weights["train"].keys() == expected.keys()
         for name, values in expected.items():
-            allowed = 2e-3 * np.abs(values).max()
+            allowed = AGREEMENT * np.abs(values).max()
             np.testing.assert_allclose(record.weights["train"][name], values, atol=allowed)
     return expected
 

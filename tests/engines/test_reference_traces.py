@@ -1,10 +1,11 @@
-"""Both engines follow the authors' program step for step."""
+"""Every engine follows the authors' program step for step."""
 
 import pytest
 from traces import FOLDER, TRACES, check_trace
 
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
+from torchtdhl.engines.fused.whole_step.engine import WholeStepEngine
 
 LONGEST = ("relu_dt20", "expanded", "classic", "transient_bump_reservoir")
 
@@ -28,3 +29,9 @@ def test_torch_engine(path):
 @pytest.mark.parametrize("path", TRACES, ids=lambda path: path.stem)
 def test_fused_engine(path):
     check_trace(path, FusedEngine)
+
+
+@pytest.mark.thorough_after(2)
+@pytest.mark.parametrize("path", TRACES, ids=lambda path: path.stem)
+def test_compiled_step(path):
+    check_trace(path, WholeStepEngine)

@@ -321,3 +321,25 @@ def test_no_ungated_model_learns_in_a_probe_or_a_frozen_stage(habits, frozen):
     unlearned = run_engine(TorchEngine, without_learning(run), parts={"model": model})[1].weights
     for path in BUFFERS:
         np.testing.assert_array_equal(unlearned["frozen"][path], naive[path][0])
+
+
+def test_the_step_uses_the_rates_that_a_subclass_returns(tmp_path):
+    class Still(circuit.Actor):
+        def forward(self, features, noise=None):
+            return 0 * super().forward(features, noise)
+
+    class Raised(circuit.PlaceCells):
+        def forward(self, position, visible=None):
+            return super().forward(position, visible) + 0.1
+
+    parts, stages = {"actor": Still(), "place_cells": Raised()}, [stage(silence={"place_cells": 1})]
+    run = train(tmp_path, stages=stages, model="classic", **SHORT, **parts)
+    assert not run.weights()["actor.weight"].any()
+    assert not run.weights()["critic.weight"][:49].any()
+
+
+def test_a_part_that_misses_a_shared_setting_gets_a_warning(tmp_path, caplog):
+    parts = {"actor": circuit.Actor(), "place_cells": circuit.PlaceCells()}
+    train(tmp_path, arena={"size": 2}, membrane_time_constant=0.3, **SHORT, **parts)
+    assert "default arena_size" in caplog.text
+    assert "default time_constant" in caplog.text

@@ -31,7 +31,7 @@ class Sleeper(circuit.Agent):
     def after_session(self):
         self.nights = self.nights + 1
         self.luck += torch.rand(len(self.luck))
-        self.actor.weight *= 0.5
+        self.actor.weight.data = self.actor.weight * 0.5
 
     def measures(self):
         return {"trials": self.trials, "nights": self.nights, "luck": self.luck}

@@ -144,7 +144,7 @@ class Aliased(Written):
 
 def test_buffers_that_share_memory_are_named_and_kept_off_a_gpu(tmp_path, caplog, monkeypatch):
     activation = Aliased(homeostasis, threshold=("state", "u"))
-    assert train(tmp_path / "cpu", activation=activation, **BRIEF).settings.engine == "torch"
+    assert train(tmp_path / "cpu", activation=activation, **BRIEF).settings.engine == "fused"
     assert "share their memory" in caplog.text
     monkeypatch.setattr("torchtdhl.training.scheduling.placement.check_gpu", lambda _: None)
     with pytest.raises(InputError, match=r"Add \.clone\(\)"):

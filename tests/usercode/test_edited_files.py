@@ -87,16 +87,14 @@ def test_an_edited_rule_and_activation_are_compiled_as_a_users_own_are(clone, tm
         torchtdhl.resume(run.path)
 
 
-def test_edits_to_the_td_error_the_cue_cells_and_the_arena_run_on_the_modules(clone):
+def test_edits_to_the_td_error_the_cue_cells_and_the_arena_are_compiled(clone):
     clone.edit("circuit/td_error.py", "return error", "return error * 0 + 0.25")
     clone.edit("circuit/cue_cells.py", "* self.gain", "* self.gain * 0")
     clone.edit(
         "world/arena.py", "        return target\n", "        return target.clamp_min(0.25)\n"
     )
     run, said = clone.train(model="classic")
-    assert run.settings.engine == "torch"
-    assert said.startswith("Using the slower torch engine: CueCells in circuit/cue_cells.py is")
-    assert len(said.splitlines()) == 1
+    assert (run.settings.engine, said) == ("fused", "")
     assert len(run.summary["edited"]) == 3
     assert (run.steps()["td_error"] == 0.25).all()
     assert (run.steps()[["x", "y"]] >= 0.25).all(axis=None)

@@ -75,7 +75,10 @@ def test_a_file_trains_resumes_and_plots_with_its_settings_as_flags(folder, caps
 
 def test_a_sweep_file_compares_the_flags_model_with_a_built_in_one(folder):
     (folder / "sweep.toml").write_text(TASK + '[grid]\nmodel = ["classic", "Mine"]\n')
-    assert cli("sweep", "sweep.toml", "--model", "random.py:Mine", *SMALL, "--out", "out") == 0
+    assert (
+        cli("sweep", "sweep.toml", "--model", "random.py:Mine", "--loud", *SMALL, "--out", "out")
+        == 0
+    )
     results = pd.read_csv("out/results.csv").fillna(0)
     assert results[["model", "share"]].values.tolist() == [["classic", 0]] * 2 + [["Mine", 0.5]] * 2
 

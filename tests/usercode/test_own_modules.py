@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers import cli, run_engine, stage, train, trials_bytes
 from torch import nn
+from written_modules import Written
 
 import torchtdhl
 from torchtdhl import InputError, analysis
@@ -67,7 +68,7 @@ def test_a_trace_without_memory_is_the_papers_rule():
 )
 def test_own_modules_train_store_and_reopen(modules, tmp_path):
     run = train(tmp_path / "run", agents=3, tensorboard=True, **BRIEF, **modules)
-    assert (run.settings.engine == "torch") == bool({"hidden_layer", "hidden_rule"} & set(modules))
+    assert run.settings.engine == "fused"
     trained, probed = run.trials.groupby("session")["critic_weight_norm"].sum()
     assert trained == probed > 0
     assert analysis.record_probe(run, 2, **modules).activity["hidden"].any()
@@ -82,7 +83,10 @@ def test_own_modules_train_store_and_reopen(modules, tmp_path):
     [
         ({"hidden_layer": nn.Linear(5, 5)}, "67 inputs"),
         ({"hidden_layer": nn.Linear}, "should be an instance"),
-        ({"activation": nn.Softmax(1), "engine": "fused"}, "cannot run this"),
+        (
+            {"activation": Written(lambda _, x: torch.fft.fft(x).abs()), "engine": "fused"},
+            "cannot run this",
+        ),
         ({"activation": nn.GELU(), "model": "linear"}, "does not apply"),
     ],
 )

@@ -15,10 +15,10 @@ import torchtdhl
 from torchtdhl import InputError, analysis, circuit
 from torchtdhl.engines.batched.one_pass import why_not_one_pass
 from torchtdhl.engines.fused import loop
+from torchtdhl.engines.fused.coverage import has_kernels
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling import cluster
-from torchtdhl.training.scheduling.placement import why_not_fused
 from torchtdhl.usercode.edits import link, record, sources
 from torchtdhl.world.arena import Arena
 
@@ -66,17 +66,14 @@ def test_every_function_and_constant_is_part_of_a_fingerprint(name, monkeypatch)
 )
 def test_no_kernel_runs_for_a_module_whose_forward_is_replaced(options, monkeypatch):
     settings = resolve({"task": "6pa", "hidden_units": 70, **options})
-    assert why_not_fused(settings, {}) is None
     agent = build_agent(settings, [0])
-    compiled = (agent.actor_rule, agent.critic_rule, getattr(agent.hidden, "activation", None))
-    skipped = {type(module) for part in compiled if part for module in part.modules()}
+    assert has_kernels(settings, agent, [0])
     kinds = {type(module) for module in agent.modules()} | {Arena}
-    assert kinds - skipped <= loop.stands_in_for.classes
+    assert kinds <= loop.stands_in_for.classes
     for kind in kinds:
         with monkeypatch.context() as patch:
             wrap(patch, kind, lambda result: result)
-            if kind not in skipped:
-                assert " is edited" in why_not_fused(settings, {}), kind
+            assert not has_kernels(settings, agent, [0]), kind
             if not options:
                 assert f"{kind.__name__} in " in why_not_one_pass(settings, agent)
 
@@ -87,9 +84,7 @@ def test_a_patch_counts_is_recorded_and_is_needed_to_resume(tmp_path, monkeypatc
 
     with monkeypatch.context() as patch:
         wrap(patch, circuit.TDError, constant(0.5))
-        with pytest.raises(InputError, match=r"'fused' cannot run this: TDError in circuit/td_"):
-            train(tmp_path / "refused", engine="fused", **BRIEF)
-        run = train(tmp_path / "run", quiet=False, **BRIEF)
+        run = train(tmp_path / "run", engine="fused", quiet=False, **BRIEF)
         assert "With edits to TDError in circuit/td_error.py." in capsys.readouterr().out
         assert (run.steps()["td_error"] == 0.5).all()
         (run.path / "agents" / "agent-00000.safetensors").unlink()
@@ -168,17 +163,17 @@ class WithBuffer(torchtdhl.Model):
 
 
 @pytest.mark.parametrize(
-    ("model", "words"),
+    ("model", "engine"),
     [
-        (WithHook(), "Critic in circuit/critic.py has a forward hook"),
-        (WithMethod(), "has another respond than its class"),
-        (WithSubclass(), "SilentCritic is your own module"),
-        (WithBuffer(), "WithBuffer.build changes critic.membrane.noise_scale"),
+        (WithHook(), "torch"),
+        (WithMethod(), "fused"),
+        (WithSubclass(), "fused"),
+        (WithBuffer(), "fused"),
     ],
 )
-def test_a_change_to_one_instance_counts(model, words, tmp_path, caplog):
+def test_a_change_to_one_instance_counts(model, engine, tmp_path):
     run = train(tmp_path / "run", model=model, **BRIEF)
-    assert words in caplog.text
+    assert run.settings.engine == engine
     assert not run.steps()["value"].any()
 
 
@@ -200,7 +195,7 @@ def test_a_hook_on_a_users_rule_is_called_in_every_step(tmp_path):
 def test_a_patched_activation_comes_before_the_linear_layers_gain(tmp_path, monkeypatch):
     wrap(monkeypatch, circuit.activation.Activation, torch.ones_like)
     run = train(tmp_path / "run", model="linear", **BRIEF)
-    assert run.settings.engine == "torch"
+    assert not has_kernels(run.settings, build_agent(run.settings, [0]), [0])
     np.testing.assert_allclose(analysis.rate_maps(run, [0], bins=2), 0.2)
 
 

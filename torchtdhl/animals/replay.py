@@ -16,9 +16,10 @@ from torchtdhl.animals.gather import Sources, gather
 from torchtdhl.animals.tracks.reading import READING
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.make import make_engine
+from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, AgentRecord
-from torchtdhl.errors import InputError
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.model import Parts
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import CRITIC, Settings
@@ -81,8 +82,10 @@ def replay(
         raise InputError(f"agent = {agent!r}: should be a whole number from 0.")
     check_memory(settings)
     check_users_code(settings, parts)
-    if reason := why_not_fused(replace(settings, engine="fused"), parts):
-        raise InputError(f"replay needs the fused engine, but {reason}")
+    settings = replace(settings, engine="fused")
+    if reason := why_not_fused(settings, parts):
+        warn_once(f"Using the slower torch engine: {reason}")
+        settings = replace(settings, engine="torch")
     gathered = gather(sources, settings, sheet, quiet, reading)
     if any(path.known is not None for path in gathered.paths):
         raise InputError("A run has its own value and TD error, in run.steps(). Give only tracks.")
@@ -118,7 +121,7 @@ def _replay_animal(
         if (trial.stage.name, trial.session) == (following.stage.name, following.session):
             trials[index] = trial._replace(ends_session=False)
     learner = Learner(AgentRecord(agent), trials)
-    engine = make_engine(replace(settings, engine="fused"), [learner], parts)
+    engine = make_engine(settings, [learner], parts, noise=numpy_noise(settings.seed))
     for finished, path in zip(engine.run(), paths, strict=False):
         assert path.track is not None
         track, steps = path.track, finished.steps

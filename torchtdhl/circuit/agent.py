@@ -257,11 +257,11 @@ class Agent(Stateful):
         self.learn(self.previous_features, reward, td_error, learning)
 
         # 6. Actor, with the weights just updated
-        self.actor(features, draws["actor"])
+        keep_rates(self.actor, self.actor(features, draws["actor"]))
 
         # 7. Bump
         if self.senses.bump is not None:
-            self.senses.bump(cue, draws["bump"])
+            keep_rates(self.senses.bump, self.senses.bump(cue, draws["bump"]))
 
         # 8. Move. The world carries it out, and then gives the reward (9).
         self.remember(inputs, features)
@@ -463,6 +463,12 @@ class Agent(Stateful):
         if not isinstance(learning, bool):
             self._check("learning", learning, agents)
         return position.to(self.actor.weight.dtype), reward.to(self.actor.weight.dtype)
+
+
+def keep_rates(part: Actor | BumpAttractor, returned: Tensor | None) -> None:
+    """The rest of the step reads `rates`, and a subclass may return others than it left there."""
+    if type(part) not in (Actor, BumpAttractor) and returned is not None:
+        part.rates.copy_(returned)
 
 
 def hidden_size(hidden: nn.Module, agents: int, inputs: int) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtdhl.circuit.agent import Agent, Response
+from torchtdhl.circuit.agent import Agent, Response, keep_rates
 from torchtdhl.circuit.coordinates import Coordinates
 from torchtdhl.circuit.critic import Critic
 from torchtdhl.circuit.goal_memory import GoalMemory
@@ -78,11 +78,14 @@ class OneShotAgent(Agent):
         goal = self.goal_memory(keys, place, reward, plasticity, draws["goal_memory"])
 
         # 6. Actor, steered toward the goal
-        self.actor(features, draws["actor"], self.navigate(goal, place), self.navigation_share)
+        steering = self.navigate(goal, place)
+        keep_rates(
+            self.actor, self.actor(features, draws["actor"], steering, self.navigation_share)
+        )
 
         # 7. Bump
         if self.senses.bump is not None:
-            self.senses.bump(cue, draws["bump"])
+            keep_rates(self.senses.bump, self.senses.bump(cue, draws["bump"]))
 
         # 8. Move
         self.remember(inputs, features)

@@ -42,6 +42,9 @@ class Senses(PopulationModule):
 
     def _place_rates(self, position: Tensor, visible: Tensor | None) -> Tensor:
         if isinstance(self.place_cells, SpatialCells):
-            return self.place_cells(position, visible)
+            rates = self.place_cells(position, visible)
+            # A subclass may add to the rates that its base class has silenced.
+            is_standard = type(self.place_cells).forward is SpatialCells.forward
+            return rates if is_standard else rates * self.place_cells.alive
         rates = self.place_cells(position).gather(1, self.place_order) * self.place_alive
         return rates if visible is None else rates * visible[:, None]

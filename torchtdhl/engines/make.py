@@ -1,6 +1,7 @@
 """The one place that makes engines."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal, Protocol
 
 from torchtdhl.circuit.agent import Agent
@@ -8,7 +9,6 @@ from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource
 from torchtdhl.engines.records import FinishedTrial
-from torchtdhl.errors import InputError
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
@@ -53,13 +53,10 @@ def make_engine(
             learner.record.confirm_fixed_weights(fixed, slot)
     if engine_name(settings) == "torch":
         return TorchEngine(settings, agent, learners, noise, device)
-    from torchtdhl.engines.fused.coverage import why_no_kernels
     from torchtdhl.engines.fused.engine import FusedEngine
 
-    # The engine was chosen for the first agents, and a model may build others differently.
-    if settings.has_user_model and (reason := why_no_kernels(settings, agent, numbers)):
-        raise InputError(f"Agent {numbers[0]} needs engine = 'torch': {reason}")
-    return FusedEngine(settings, agent, learners, noise)
+    build_one = partial(build_agent, settings, numbers[:1], parts)
+    return FusedEngine(settings, agent, learners, noise, build_one)
 
 
 def _a2c_engine(

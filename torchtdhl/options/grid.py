@@ -91,6 +91,10 @@ def with_named_model(options: dict[str, Any], loaded: Any) -> dict[str, Any]:
     """A condition in a file may name the model that the flag or the call has brought."""
     if isinstance(loaded, Model) and options.get("model") == type(loaded).__name__:
         return options | {"model": loaded}
+    if isinstance(loaded, Model) and isinstance(options.get("model"), str):
+        # That model's own settings are for its own conditions.
+        own = declared_settings(type(loaded)).keys() - ALL_SETTINGS.keys()
+        return {name: value for name, value in options.items() if name not in own}
     return options
 
 

@@ -89,6 +89,7 @@ class BetweenTrials:
         """The buffers become views of one row, so no other agent can be changed."""
         whole = [entry.get() for entry in self._buffers]
         rows = [values[slot : slot + 1] for values in whole]
+        addresses = {id(row): row.data_ptr() for row in rows}
         versions = [row._version for row in rows]
         for entry, row in zip(self._buffers, rows, strict=True):
             entry.set(row)
@@ -97,6 +98,9 @@ class BetweenTrials:
             replaced = []
             for entry, row, version in zip(self._buffers, rows, versions, strict=True):
                 now = entry.get()
+                if row.data_ptr() != addresses[id(row)]:
+                    # An assignment to `.data` has given the view other memory.
+                    row = whole[self._buffers.index(entry)][slot : slot + 1]
                 if entry.role in ("fixed", "condition") and (
                     now is not row or row._version != version
                 ):

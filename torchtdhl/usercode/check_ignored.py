@@ -61,10 +61,24 @@ def _warn_of_unread_settings(settings: Settings, parts: Parts) -> None:
         # A part's `build` is given the settings, and may read any of them.
         if name == "model" or any(hasattr(module, "build") for module in part.modules()):
             continue
+        _warn_of_unlike_numbers(settings, name, part)
         for setting, description in SETTINGS.items():
             is_standard = setting.startswith(part_named(name).standard_settings)
             if is_standard and getattr(settings, setting) != description.default:
                 warn_once(f"{setting} does not reach your own {name}. Give that part its value.")
+
+
+def _warn_of_unlike_numbers(settings: Settings, name: str, part: object) -> None:
+    """The standard part would have taken these from settings that other parts share."""
+    of_run = {"arena_size": settings.arena.size}
+    if name != "td_error":
+        of_run["time_constant"] = settings.membrane_time_constant
+    if isinstance(part, Component):
+        for argument, value in of_run.items():
+            if argument not in part._given_arguments and part._shown.get(argument, value) != value:
+                warn_once(
+                    f"Your own {name} keeps its default {argument}, and not the run's {value:g}."
+                )
 
 
 def _check_edited_defaults(agent: Agent) -> None:

@@ -1,5 +1,6 @@
 """A stage's lesions and settings must act on a user's agent, or be refused."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -93,7 +94,7 @@ def _changes_in(settings: Settings, plain: Stage) -> Iterator[tuple[str, str, St
             yield f"silence.{group}", group, replace(plain, silence=replace(Silence(), **whole))
     for name, part in (("actor_noise", "actor"), ("td_time_constant", "td_error")):
         if any(name in stage.settings.given for stage in stages):
-            changed = StageSettings(**{name: 2 * getattr(settings, name) + 1})
+            changed = StageSettings(**{name: math.pi * getattr(settings, name) + 1})
             yield name, part, replace(plain, settings=changed)
 
 

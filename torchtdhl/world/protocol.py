@@ -47,7 +47,7 @@ class Trial(NamedTuple):
     probe: bool
     settings: Settings
     ends_session: bool
-    # For a replay, on the fused engine: x, y, the reward rate and `World.reached` after each step.
+    # For a replay: x, y, the reward rate and `World.reached` after each step.
     led: np.ndarray | None = None
 
     @property

@@ -19,7 +19,7 @@ from torchtdhl.engines.fused.layers import STRIP, aligned_zeros, padded, to_stri
 from torchtdhl.engines.fused.plan import Plan
 from torchtdhl.engines.fused.planner import Planner
 from torchtdhl.engines.fused.world import surroundings_of
-from torchtdhl.engines.known_activation import known_activation
+from torchtdhl.engines.known_activation import KnownActivation, known_activation
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.engines.records import REACHED, REWARD, TD_ERROR, VALUE, FinishedTrial
@@ -137,8 +137,9 @@ class _NetworkRunner:
             record.diverged = True
             return None
         hidden = self._learned["hidden.weight"].numpy()
-        # With no activation to go by, a plan drops only the units that are silenced.
-        activation = known_activation(self.network) if self._uses_kernels else None
+        known = known_activation(self.network) if self._uses_kernels else None
+        # Nothing is assumed of tanh, so its plan drops only the units that are silenced.
+        activation = known or KnownActivation("tanh")
         # The hidden weights change in every trial, so bounds for each patch would not pay.
         alive = self._alive.numpy()
         planner = Planner(settings, self._senses, hidden, activation, alive, patches_per_side=1)

@@ -16,6 +16,7 @@ from torchtdhl._base.randomness import stream_key
 from torchtdhl._base.torch_state import GlobalDraws, to_device
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.engines.batched.buffers import Download, NoiseBank, TickLog
+from torchtdhl.engines.batched.led_world import longest_led_trial
 from torchtdhl.engines.batched.one_pass import supports_one_pass
 from torchtdhl.engines.batched.replay import BlockRunner, CudaCapture
 from torchtdhl.engines.batched.simulation import BLOCK_STEPS, Simulation
@@ -56,7 +57,10 @@ class TorchEngine:
             raise RuntimeError(f"{' and '.join(pairs[0])} share their memory only on the CPU.")
         # Set if the one-pass step should serve this agent and cannot.
         self.why_not_one_pass: str | None = None
-        self.simulation = self._one_pass(agent) or Simulation(settings, agent).to(self.device)
+        led_steps = longest_led_trial(learners)
+        self.simulation = self._one_pass(agent) or Simulation(settings, agent, led_steps).to(
+            self.device
+        )
         self._noise = noise or torch_noise(settings.seed, self.device)
         self._learners, self._plastic = list(learners), buffer_lookup(agent, "plastic")
         self._between_trials = BetweenTrials(settings, agent)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.circuit.one_shot import OneShotAgent
 from torchtdhl.engines.batched.holding import holding_still
+from torchtdhl.engines.batched.led_world import LedWorld
 from torchtdhl.engines.records import TICK_COLUMNS
 from torchtdhl.engines.rule_scaling import choose_scaling
 from torchtdhl.models.pathways import learns_in_stage
@@ -43,7 +44,8 @@ class Simulation(PopulationModule):
     noise: Tensor
     ticks: Tensor
 
-    def __init__(self, settings: Settings, agent: Agent) -> None:
+    def __init__(self, settings: Settings, agent: Agent, led_steps: int = 0) -> None:
+        """`led_steps` is the length of the longest trial of a replay."""
         super().__init__()
         size = len(agent.started)
         self.agent = agent
@@ -51,16 +53,15 @@ class Simulation(PopulationModule):
         self._has_users_step = any(
             why_changed(module) for module in (agent, *agent.senses.modules())
         )
-        self.world = World(size, settings)
+        self.world = LedWorld(size, settings, led_steps) if led_steps else World(size, settings)
         self._states = buffer_lookup(agent, "state")
         self.probe_plasticity = settings.probe_plasticity
         self.register_per_agent("closing", torch.zeros(size, dtype=torch.bool), "condition")
         for name, width in (("noise", sum(agent.noise_sizes)), ("ticks", len(TICK_COLUMNS) + 1)):
             self.register_per_agent(name, torch.zeros(size, BLOCK_STEPS, width), "condition")
         buffers = list(per_agent_buffers(agent))
-        self.held_plastic, self._held_state = [], []
-        if not _gates_itself(agent):
-            self.held_plastic = [entry for entry in buffers if entry.role == "plastic"]
+        self.held_plastic, self._held_state = _not_gated_by_the_step(agent), []
+        if self.held_plastic:
             learns = torch.ones(size, len(self.held_plastic), dtype=torch.bool)
             self.register_per_agent("learns_in_stage", learns, "condition")
         # An agent goes on stepping until its block ends, but these methods should find its trial.
@@ -131,22 +132,34 @@ class Simulation(PopulationModule):
             with holding_still(self._held()):
                 self.ticks[:, step] = self(self.noise[:, step])
 
+    def held_plastic_buffers(self) -> list[tuple[PerAgentBuffer, Tensor]]:
+        """Each with a mask of the agents for which the next step must leave it as it is."""
+        if not self.held_plastic:
+            return []
+        learns = self.learns_in_stage & self.learning()[:, None]
+        return list(zip(self.held_plastic, (~learns).unbind(1), strict=True))
+
     def _held(self) -> list[tuple[PerAgentBuffer, Tensor]]:
-        held: list[tuple[PerAgentBuffer, Tensor]] = []
-        if self.held_plastic:
-            learns = self.learns_in_stage & self.learning()[:, None]
-            held += zip(self.held_plastic, (~learns).unbind(1), strict=True)
+        held = self.held_plastic_buffers()
         if self._held_state:
             waiting = ~(self.world.running | self.closing)
             held += [(entry, waiting) for entry in self._held_state]
         return held
 
 
-def _gates_itself(agent: Agent) -> bool:
-    """Whether the step is known to hold every plastic buffer still wherever it should.
-
-    The package's step does so for its own modules, and for any rule or hidden layer.
-    """
-    gated = (agent.hidden, agent.actor_rule, agent.critic_rule, agent.hidden_rule)
-    others = [part for part in agent.children() if part not in gated]
-    return not why_step_changed(agent) and not any(map(first_change, others))
+def _not_gated_by_the_step(agent: Agent) -> list[PerAgentBuffer]:
+    """The package's step gates its own modules, and any rule, third factor or hidden layer."""
+    plastic = [entry for entry in per_agent_buffers(agent) if entry.role == "plastic"]
+    if why_step_changed(agent):
+        return plastic
+    gated = (
+        agent.hidden,
+        agent.actor_rule,
+        agent.critic_rule,
+        agent.hidden_rule,
+        agent.third_factor,
+    )
+    parts = [
+        name for name, part in agent.named_children() if part not in gated and first_change(part)
+    ]
+    return [entry for entry in plastic if entry.path.partition(".")[0] in parts]

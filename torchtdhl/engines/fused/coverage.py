@@ -1,4 +1,6 @@
-"""Decide whether the kernels compute what a given agent's modules compute."""
+"""Decide whether the hand-written kernels compute what a given agent's modules compute."""
+
+from types import NoneType
 
 import torch
 from torch import nn
@@ -6,85 +8,75 @@ from torch import nn
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.hidden import FeedforwardLayer
 from torchtdhl.circuit.one_shot import OneShotAgent
-from torchtdhl.engines.fused import engine  # noqa: F401 (each kernel names its modules on import)
+from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
+from torchtdhl.engines.fused import runner  # noqa: F401 (each kernel names its modules on import)
 from torchtdhl.engines.fused.compile import stands_in_for
-from torchtdhl.engines.fused.generated.binding import parts_to_compile
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Model
-from torchtdhl.models.one_shot import OneShot
 from torchtdhl.models.user_modules import users_parts
 from torchtdhl.population import buffers_by_role
-from torchtdhl.settings.parts import PARTS, PARTS_OF_FORMAT_3
+from torchtdhl.settings.parts import PARTS
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.attributes import plain_attributes
-from torchtdhl.usercode.edits.link import first_change, methods_between_trials, why_step_changed
+from torchtdhl.usercode.edits.link import why_step_changed
 from torchtdhl.world.world import World
 
-ONLY_THESE_COMPILE = "only an activation, the actor's and critic's rules and a third factor are"
-# A model may replace these, or give them other numbers.
-_FREE_PARTS = ("actor_rule.", "critic_rule.", "third_factor.", "hidden.activation.")
+# The kernels read all that these parts have, so a user may give them other numbers.
+_FREE_PARTS = ("actor_rule", "critic_rule")
 
 
-def why_no_kernels(settings: Settings, agent: Agent, numbers: list[int]) -> str | None:
-    """Of all but the parts that are compiled. `numbers` says which agents of the run these are."""
-    if agent.hidden_rule is not None:
-        return f"your hidden_rule is not compiled: {ONLY_THESE_COMPILE}."
-    compiled = parts_to_compile(agent)
-    inside_compiled = {module for part in compiled.values() for module in part.modules()}
-    if reason := why_step_changed(agent):
-        return f"{reason}, and is not compiled: {ONLY_THESE_COMPILE}."
-    if methods_between_trials(agent):
-        for name, part in compiled.items():
-            if buffers_by_role(part, "state"):
-                return f"the compiled {name} would keep its state from the methods between trials."
-    in_the_step = [getattr(agent, name) for name in _parts_of_the_step(agent)]
-    for module in (*nn.ModuleList(in_the_step).modules(), *World(1, settings).modules()):
-        if module in inside_compiled or type(module) is nn.ModuleList:
-            continue
-        if reason := stands_in_for.why_not_for(module):
-            return f"{reason}, and is not compiled: {ONLY_THESE_COMPILE}."
-    hidden = agent.hidden
-    if isinstance(hidden, FeedforwardLayer) and hidden.gain != 1:
-        # The kernels apply the gain before the activation.
-        if "activation" in compiled:
-            return f"{first_change(compiled['activation'])}, and the layer has a gain."
-        if hidden.activation.name != "linear":
-            return "a nonlinear layer with a gain has no kernel."
-    if names := users_parts(agent).keys() & (PARTS.keys() - PARTS_OF_FORMAT_3):
-        return f"your {min(names)} is not compiled: {ONLY_THESE_COMPILE}."
-    if settings.has_user_model:
-        standard = build_agent(settings, numbers, {"model": _standard_model(settings)})
-        if difference := _first_difference(agent, standard):
-            return f"{settings.model}.build changes {difference}, which the kernels may not read."
-    return None
-
-
-def _standard_model(settings: Settings) -> Model:
-    return OneShot() if settings.anatomy.has_goal_memory else Model()
-
-
-def _parts_of_the_step(agent: Agent) -> list[str]:
-    """The standard step calls no further part."""
+def has_kernels(settings: Settings, agent: Agent, numbers: list[int]) -> bool:
+    """`numbers` says which agents of the run these are."""
+    if agent.hidden_rule is not None or agent.third_factor is not None or why_step_changed(agent):
+        return False
+    if users_parts(agent).keys() & (PARTS.keys() - _FREE_PARTS):
+        return False
+    # The standard step calls no further part.
+    parts = [part for name, part in agent.named_children() if name in ("senses", "hidden", *PARTS)]
     if isinstance(agent, OneShotAgent):
-        return [name for name, _ in agent.named_children()]
-    return [name for name, _ in agent.named_children() if name in ("senses", "hidden", *PARTS)]
+        parts = list(agent.children())
+    for part in (*parts, World(1, settings)):
+        if any(map(stands_in_for.why_not_for, part.modules())):
+            return False
+    if isinstance(agent, OneShotAgent):
+        return not (settings.has_user_model or users_parts(agent))
+    if not _has_the_papers_rules(agent):
+        return False
+    hidden = agent.hidden
+    # The kernels apply the gain before the activation.
+    if (
+        isinstance(hidden, FeedforwardLayer)
+        and hidden.gain != 1
+        and hidden.activation.name != "linear"
+    ):
+        return False
+    if not settings.has_user_model:
+        return True
+    return _is_as_standard(agent, build_agent(settings, numbers, {"model": Model()}))
 
 
-def _first_difference(agent: Agent, standard: Agent) -> str | None:
+def _has_the_papers_rules(agent: Agent) -> bool:
+    return type(agent.actor_rule) is ThreeFactorRule and type(agent.critic_rule) in (
+        TwoFactorRule,
+        NoneType,
+    )
+
+
+def _is_as_standard(agent: Agent, standard: Agent) -> bool:
+    """A model's `build` may have changed anything, which the kernels may not read."""
     contents, usual = _contents(agent), _contents(standard)
-    for name in sorted(contents.keys() | usual.keys()):
-        if name.startswith(_FREE_PARTS) or name.endswith("_shown"):
-            continue
+    for name in contents.keys() | usual.keys():
+        part = name.partition(".")[0]
         # What the standard agent lacks, its step does not read.
-        if not hasattr(standard, name.partition(".")[0]):
+        if part in _FREE_PARTS or name.endswith("_shown") or not hasattr(standard, part):
             continue
         value, expected = contents.get(name), usual.get(name)
         if isinstance(value, torch.Tensor) and isinstance(expected, torch.Tensor):
             if value.dtype != expected.dtype or not torch.equal(value, expected):
-                return name
+                return False
         elif type(value) is not type(expected) or value != expected:
-            return name
-    return None
+            return False
+    return True
 
 
 def _contents(agent: nn.Module) -> dict[str, object]:
@@ -92,7 +84,4 @@ def _contents(agent: nn.Module) -> dict[str, object]:
     contents: dict[str, object] = {**plain_attributes(agent), **agent.state_dict()}
     for name, values in buffers_by_role(agent, "plastic").items():
         contents[name] = (values.shape, values.dtype)
-    # Where a part is None, it is a plain attribute.
-    for part in ("critic_rule", "third_factor"):
-        contents.pop(part, None)
     return contents

@@ -1,12 +1,13 @@
-"""Advance agents in turn, each by a block of compiled steps."""
+"""The fused engine: hand-written kernels for the paper's models, and a compiled step for others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.engines.fused.coverage import has_kernels
 from torchtdhl.engines.fused.feedback import Feedback
-from torchtdhl.engines.fused.generated.binding import CompiledPart, parts_to_compile
 from torchtdhl.engines.fused.runner import AgentRunner
+from torchtdhl.engines.fused.whole_step.engine import WholeStepEngine
 from torchtdhl.engines.learner import Learner, StopTest, never
 from torchtdhl.engines.noise import NoiseSource, numpy_noise
 from torchtdhl.engines.records import FinishedTrial
@@ -15,7 +16,7 @@ from torchtdhl.usercode.between_trials import BetweenTrials
 
 
 class FusedEngine:
-    """Agents that share a reservoir's W_rec advance together, and others one after another."""
+    """`build_one` builds the first of the agents alone."""
 
     def __init__(
         self,
@@ -23,16 +24,29 @@ class FusedEngine:
         agent: Agent,
         learners: list[Learner],
         noise: NoiseSource | None = None,
+        build_one: Callable[[], Agent] | None = None,
     ) -> None:
-        hidden, noise = agent.hidden, noise or numpy_noise(settings.seed)
-        self._feedback = Feedback(hidden) if isinstance(hidden, Reservoir) else None
-        compiled = {
-            name: CompiledPart(name, module, agent)
-            for name, module in parts_to_compile(agent).items()
-        }
+        noise = noise or numpy_noise(settings.seed)
+        self._engine: KernelEngine | WholeStepEngine
+        if has_kernels(settings, agent, [learner.record.agent for learner in learners]):
+            self._engine = KernelEngine(settings, agent, learners, noise)
+        else:
+            self._engine = WholeStepEngine(settings, agent, learners, noise, build_one)
+
+    def run(self, stop: StopTest = never) -> Iterator[FinishedTrial]:
+        return self._engine.run(stop)
+
+
+class KernelEngine:
+    """Agents that share a reservoir's W_rec advance together, and others one after another."""
+
+    def __init__(
+        self, settings: Settings, agent: Agent, learners: list[Learner], noise: NoiseSource
+    ) -> None:
+        self._feedback = Feedback(agent.hidden) if isinstance(agent.hidden, Reservoir) else None
         between_trials = BetweenTrials(settings, agent)
         self._runners = [
-            AgentRunner(settings, agent, slot, learner, noise, compiled, between_trials)
+            AgentRunner(settings, agent, slot, learner, noise, between_trials)
             for slot, learner in enumerate(learners)
         ]
 

@@ -22,11 +22,9 @@ from torchtdhl.engines.fused.lanes import (
 )
 from torchtdhl.engines.fused.layers import (
     TILE,
-    Generated,
     copy,
     list_nonzero,
     project,
-    run_generated,
 )
 
 # The lanes in which a drive is summed.
@@ -86,15 +84,11 @@ class Features(NamedTuple):
     # G as tiles, or none if no unit is folded.
     gram: np.ndarray
     listed: np.ndarray
-    generated_activation: Generated | None = None
 
 
 @kernel
-def apply_activation(own: Generated | None, layer: Features, out: np.ndarray) -> None:
-    if own is None:
-        activate(out, len(out), layer.activation, layer.threshold, layer.leak)
-    else:
-        run_generated(own, out, out, out, out, out, np.float32(0), np.float32(0))
+def apply_activation(layer: Features, out: np.ndarray) -> None:
+    activate(out, len(out), layer.activation, layer.threshold, layer.leak)
 
 
 @kernel
@@ -191,7 +185,7 @@ def _project_all(
     if tiles is None:
         return np.float32(0)
     project_tiles(tiles, inputs, rows, s)
-    apply_activation(layer.generated_activation, layer, s)
+    apply_activation(layer, s)
     for padding in range(layer.nonlinear_units, len(s)):
         s[padding] = layer.floor
     sums = zeros(TILE)

@@ -238,39 +238,6 @@ def lowest_set_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-@intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at `address` with a tuple, whose arrays go as pointers."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        values = [
-            _data(context, builder, kind, value) if isinstance(kind, types.Array) else value
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, given[1]), strict=True)
-        ]
-        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(given[0], function.as_pointer()), values)
-
-    return types.none(types.intp, arguments), generate
-
-
-def _operation(emit: Callable[..., Any], operands: int = 2) -> Any:
-    if operands == 1:
-        return intrinsic(lambda _, x: _lanewise((x,), emit))
-    return intrinsic(lambda _, a, b: _lanewise((a, b), emit))
-
-
-def instruction(name: str, operands: int = 2) -> Any:
-    """One of LLVM's instructions or intrinsic functions."""
-    if hasattr(ir.IRBuilder, name):
-        return _operation(lambda builder, a, b: getattr(builder, name)(a, b))
-    return _operation(lambda builder, *x: _call(builder, name, x[0].type, *x), operands)
-
-
-def comparison(symbol: str) -> Any:
-    """1 where it holds, and 0 elsewhere."""
-    return _operation(lambda b, x, y: b.uitofp(b.fcmp_ordered(symbol, x, y), x.type))
-
-
 def _define_operator(symbol: Any, name: str) -> None:
     def typed(*kinds: Any) -> Any:
         return _lanewise(kinds, lambda builder, a, b: getattr(builder, name)(a, b))

@@ -1,15 +1,15 @@
 """The matrix kernels, and the layouts that they read."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from torchtdhl.circuit.rules import ThreeFactorRule, TwoFactorRule
-from torchtdhl.engines.fused.compile import entry_point, kernel, stands_in_for
+from torchtdhl.circuit.rules import Clipped, ThreeFactorRule, TwoFactorRule
+from torchtdhl.engines.fused.compile import kernel, stands_in_for
 from torchtdhl.engines.fused.lanes import (
-    call,
     fma,
+    if_at_most,
     load,
     lowest_set_bit,
     nonzero_bits,
@@ -26,19 +26,6 @@ STRIP = 40
 _HEAD, _TAIL = 32, 8
 STRIP_PARTS = ((0, _HEAD), (_HEAD, _TAIL))
 _CACHE_LINE = 64
-
-
-class Generated(NamedTuple):
-    """A user's module as a kernel at `address`, and its constants and buffers."""
-
-    address: int
-    units: int
-    strips: int
-    has_state: bool
-    numbers: np.ndarray
-    by_unit: np.ndarray
-    by_action: np.ndarray
-    by_synapse: np.ndarray
 
 
 def padded(count: int, multiple: int = TILE) -> int:
@@ -104,32 +91,6 @@ def project(
         store(out, tile * TILE, sums * scale)
 
 
-@entry_point
-def run_generated(
-    generated: Generated,
-    subject: np.ndarray,
-    pre: np.ndarray,
-    post: np.ndarray,
-    features: np.ndarray,
-    drive: np.ndarray,
-    td_error: float,
-    learns: float,
-) -> None:
-    """Change `subject` in place. A rule of the actor's also gives drive = features·W."""
-    generated.numbers[0] = td_error if learns else 0
-    generated.numbers[1] = learns
-    given = (subject, pre, post, features, drive)
-    stored = (generated.numbers, generated.by_unit, generated.by_action, generated.by_synapse)
-    call(generated.address, given + stored + (generated.units, generated.strips))
-
-
-@kernel
-def has_state(generated: Generated | None) -> bool:
-    if generated is None:
-        return False
-    return generated.has_state
-
-
 @kernel
 def copy(source: np.ndarray, out: np.ndarray) -> None:
     for start in range(0, len(out), TILE):
@@ -144,11 +105,24 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return total(sums)
 
 
+@stands_in_for(Clipped)
+@kernel
+def _clipped(limit: float | None, weights: Any) -> Any:
+    """Rows that are passed over start at 0, and so within the limit. NaN stays."""
+    if limit is None:
+        return weights
+    # Without the sum LLVM makes this a masked store, which is slow on AMD's CPUs.
+    return if_at_most(limit, weights, limit, if_at_most(weights, -limit, -limit, weights)) + 0.0
+
+
 @stands_in_for(TwoFactorRule)
 @kernel
-def two_factor_rule(weight: np.ndarray, pre: np.ndarray, change: float) -> None:
+def two_factor_rule(
+    weight: np.ndarray, pre: np.ndarray, change: float, limit: float | None = None
+) -> None:
     for start in range(0, len(weight), TILE):
-        store(weight, start, fma(load(pre, start, TILE), change, load(weight, start, TILE)))
+        changed = fma(load(pre, start, TILE), change, load(weight, start, TILE))
+        store(weight, start, _clipped(limit, changed))
 
 
 @kernel
@@ -178,6 +152,7 @@ def three_factor_rule_and_readout(
     change: float,
     features: np.ndarray,
     drive: np.ndarray,
+    limit: float | None = None,
 ) -> None:
     """W += change · pre ⊗ post, then `readout`, in one pass."""
     units = weight.shape[1]
@@ -194,8 +169,8 @@ def three_factor_rule_and_readout(
                 active &= active - 1
                 before, now = pre[np.uint64(unit)], features[np.uint64(unit)]
                 row = (strip * units + unit) * STRIP
-                head = fma(head_gated, before, load(weight, row, _HEAD))
-                tail = fma(tail_gated, before, load(weight, row + _HEAD, _TAIL))
+                head = _clipped(limit, fma(head_gated, before, load(weight, row, _HEAD)))
+                tail = _clipped(limit, fma(tail_gated, before, load(weight, row + _HEAD, _TAIL)))
                 store(weight, row, head)
                 store(weight, row + _HEAD, tail)
                 head_sums, tail_sums = fma(head, now, head_sums), fma(tail, now, tail_sums)

@@ -30,16 +30,13 @@ from torchtdhl.engines.fused.features import (
     make_presynaptic,
 )
 from torchtdhl.engines.fused.layers import (
-    Generated,
     aligned_zeros,
     copy,
     dot,
-    has_state,
     list_nonzero,
     padded,
     project,
     readout,
-    run_generated,
     three_factor_rule_and_readout,
     tiled,
     two_factor_rule,
@@ -74,15 +71,12 @@ class Synapses(NamedTuple):
 
     actor: np.ndarray
     critic: np.ndarray
-    # For a generated rule, these are 1 if it learns, and else 0.
     actor_step_size: np.float32
     critic_step_size: np.float32
     rates: np.ndarray
-    actor_rule: Generated | None = None
-    critic_rule: Generated | None = None
-    third_factor: Generated | None = None
-    # Whether the third factor's own plastic buffers may change.
-    third_factor_learns: bool = False
+    # Of the weights, if their rule is `Clipped`.
+    actor_limit: np.float32 | None = None
+    critic_limit: np.float32 | None = None
 
 
 def actor_critic_of(agent: Agent, slot: int) -> ActorCritic:
@@ -136,47 +130,15 @@ def _step_actor(heads: ActorCritic, noise: np.ndarray) -> None:
 
 
 @kernel
-def _teach_critic(
-    own_rule: Generated | None, synapses: Synapses, pre: np.ndarray, td_error: Any, learning: bool
-) -> None:
-    weight, size = synapses.critic, synapses.critic_step_size
-    if own_rule is None:
-        two_factor_rule(weight, pre, size * (td_error if learning else ZERO))
-    else:
-        run_generated(own_rule, weight, pre, pre, pre, pre, td_error, size * learning)
-
-
-@kernel
-def _find_third_factor(
-    own: Generated | None, usual: Any, reward: Any, td_error: Any, learns: bool, scratch: np.ndarray
-) -> Any:
-    if own is None:
-        return usual
-    scratch[0] = reward
-    run_generated(own, scratch, scratch, scratch, scratch, scratch, td_error, np.float32(learns))
-    return scratch[0]
-
-
-@kernel
 def _teach_and_drive_actor(
-    own_rule: Generated | None,
-    synapses: Synapses,
-    actor: Neurons,
-    pre: np.ndarray,
-    features: np.ndarray,
-    third_factor: Any,
-    learning: bool,
+    synapses: Synapses, actor: Neurons, pre: np.ndarray, features: np.ndarray, change: Any
 ) -> None:
-    weight, size = synapses.actor, synapses.actor_step_size * learning
-    if own_rule is None:
-        change = size * third_factor if learning else ZERO
-        if change != 0:
-            three_factor_rule_and_readout(weight, pre, actor.rates, change, features, actor.drive)
-            return
-    elif size or own_rule.has_state:
-        run_generated(own_rule, weight, pre, actor.rates, features, actor.drive, third_factor, size)
-        return
-    readout(weight, features, actor.drive)
+    if change != 0:
+        three_factor_rule_and_readout(
+            synapses.actor, pre, actor.rates, change, features, actor.drive, synapses.actor_limit
+        )
+    else:
+        readout(synapses.actor, features, actor.drive)
 
 
 @stands_in_for(Agent, OneShotAgent, Critic, TDError)
@@ -216,9 +178,7 @@ def run_steps(
         rows = inputs.listed[: sense(inputs, *seen)]
         if reservoir is not None:
             step_reservoir(reservoir, layer, inputs.rates, rows, draws, features)
-        elif (
-            seen == last_seen and inputs.bump is None and not has_state(layer.generated_activation)
-        ):
+        elif seen == last_seen and inputs.bump is None:
             copy(previous, features)
         else:
             compute_features(
@@ -239,15 +199,11 @@ def run_steps(
                 trial.reward + heads.value_gain * value - heads.previous_gain * previous_value
             )
             third_factor = td_error
-            _teach_critic(synapses.critic_rule, synapses, pre, td_error, learning)
-        learns = learning and synapses.third_factor_learns
-        third_factor = _find_third_factor(
-            synapses.third_factor, third_factor, trial.reward, td_error, learns, heads.lateral_drive
-        )
+            change = synapses.critic_step_size * (td_error if learning else ZERO)
+            two_factor_rule(synapses.critic, pre, change, synapses.critic_limit)
         if heads.reads_weights:
-            _teach_and_drive_actor(
-                synapses.actor_rule, synapses, actor, pre, features, third_factor, learning
-            )
+            change = synapses.actor_step_size * third_factor if learning else ZERO
+            _teach_and_drive_actor(synapses, actor, pre, features, change)
         if navigation is not None:
             step_navigation(navigation, inputs, features, trial, cue, learning, draws, actor.drive)
 

@@ -11,7 +11,7 @@ For a rule ΔW = h ⊗ a, write W = W′ + L·B, M = Lᵀ·W, G = Lᵀ·L and c 
     update:   W′ += s ⊗ a,   M += (G·u + c) ⊗ a,   B += u ⊗ a
 
 So W′, M and B are just rows of working weights, which the rules' kernels need not tell apart.
-Folding holds only for a rule that is linear in h: see `Shortcuts`.
+Folding holds only for a rule that is linear in h, as the paper's are.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ import numpy as np
 from torchtdhl.engines.fused.compile import entry_point
 from torchtdhl.engines.fused.features import GROUP, Features
 from torchtdhl.engines.fused.lanes import load, store
-from torchtdhl.engines.fused.layers import aligned_zeros, padded
+from torchtdhl.engines.fused.layers import aligned_zeros
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,10 @@ class Plan:
     sloped: np.ndarray
     lines: np.ndarray
     offsets: np.ndarray
-    # Units that never fire, under a rule that changes their weights all the same.
-    silent: np.ndarray
 
     @property
     def size(self) -> int:
-        return self.layer.end + padded(len(self.silent))
-
-    @cached_property
-    def units(self) -> np.ndarray:
-        """The unit that each working row stands for, or −1."""
-        units = np.full(self.size, -1)
-        units[: len(self.nonlinear)], units[self._silent_rows] = self.nonlinear, self.silent
-        return units
+        return self.layer.end
 
     @property
     def firing(self) -> np.ndarray:
@@ -56,10 +47,6 @@ class Plan:
     @cached_property
     def _on_floor(self) -> np.ndarray:
         return np.flatnonzero(self.offsets)
-
-    @property
-    def _silent_rows(self) -> slice:
-        return slice(self.size - len(self.silent), self.size)
 
     @property
     def _rows_of_m(self) -> slice:
@@ -74,7 +61,6 @@ class Plan:
         """The working rows for `weight` [units, outputs]."""
         working = aligned_zeros(self.size, weight.shape[1])
         weight.take(self.nonlinear, axis=0, out=working[: len(self.nonlinear)], mode="clip")
-        working[self._silent_rows] = weight.take(self.silent, axis=0)
         working[self._rows_of_m] = (weight.take(self.sloped, axis=0).T @ self.lines).T
         if len(self._on_floor):
             working[self._rows_of_m.stop] = self.offsets @ weight
@@ -85,7 +71,6 @@ class Plan:
         """Carry what `working` has learned back into `weight`."""
         working = np.ascontiguousarray(working)
         _write_rows(weight, self.nonlinear, working[: len(self.nonlinear)], add=False)
-        _write_rows(weight, self.silent, working[self._silent_rows], add=False)
         _write_rows(weight, self.sloped, self.lines @ working[self._rows_of_b], add=True)
         if len(self._on_floor):
             common_change = self.layer.floor * working[self._rows_of_b.stop]

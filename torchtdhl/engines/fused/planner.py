@@ -14,7 +14,6 @@ from torchtdhl.engines.fused.activations import ACTIVATIONS
 from torchtdhl.engines.fused.bounds import DriveBounds, has_bounds
 from torchtdhl.engines.fused.compile import stands_in_for
 from torchtdhl.engines.fused.features import GROUP, Candidates, Features, Tiles
-from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import TILE, aligned_zeros, padded, tiled
 from torchtdhl.engines.fused.plan import Plan
 from torchtdhl.engines.known_activation import KnownActivation, known_activation
@@ -49,20 +48,19 @@ class Planner:
         settings: Settings,
         senses: Senses,
         weight: np.ndarray,
-        activation: KnownActivation | None,
+        activation: KnownActivation,
         alive: np.ndarray,
-        shortcuts: Shortcuts = Shortcuts.LINEAR,
         patches_per_side: int = PATCHES_PER_SIDE,
     ) -> None:
         self._settings, self._senses = settings, senses
         self._weight = weight
-        # Nothing is assumed of a user's activation, whose own kernel stands in for this one.
-        self._activation = known = activation or KnownActivation("tanh")
-        self._alive, self._shortcuts = alive.astype(bool), shortcuts
+        self._activation = known = activation
+        self._alive = alive.astype(bool)
         self._plans: dict[frozenset[int], Plan] = {}
         # A reservoir's units have a memory, so none can be dropped or folded.
-        feedforward = activation is not None and not settings.recurrent
-        self._may_fold = feedforward and shortcuts == Shortcuts.LINEAR
+        feedforward = not settings.recurrent
+        # The goal memory's kernel is written for whole units.
+        self._may_fold = feedforward and not settings.anatomy.has_goal_memory
         self.all_linear = known.name == "linear" and self._may_fold
         self._floor = known.threshold if known.name == "phi_b" else 0.0
         # Half of an ELU layer is off its line anywhere, so lists of candidates would not pay.
@@ -71,13 +69,7 @@ class Planner:
 
     @classmethod
     @stands_in_for(CopyLayer)
-    def of(
-        cls,
-        settings: Settings,
-        agent: Agent,
-        slot: int = 0,
-        shortcuts: Shortcuts = Shortcuts.LINEAR,
-    ) -> "Planner":
+    def of(cls, settings: Settings, agent: Agent, slot: int = 0) -> "Planner":
         senses, hidden, alive = agent.senses, agent.hidden, agent.hidden_alive[slot].numpy()
         if isinstance(hidden, Reservoir):
             weight, alive = hidden.weight[slot].numpy(), np.ones_like(alive)
@@ -86,7 +78,9 @@ class Planner:
             weight = hidden.weight[slot].numpy() * hidden.gain
         else:
             weight = hidden(torch.eye(settings.inputs)).numpy()
-        return cls(settings, senses, weight, known_activation(hidden), alive, shortcuts)
+        activation = known_activation(hidden)
+        assert activation is not None
+        return cls(settings, senses, weight, activation, alive)
 
     def plan(self, *cues: int) -> Plan:
         """For trials with these cues. Only an all-linear layer takes several."""
@@ -148,12 +142,9 @@ class Planner:
             tiled(gram),
             np.zeros(len(used_rates), dtype=np.uint32),
         )
-        silent = nonlinear[:0]
-        if self._shortcuts < Shortcuts.SILENT_ROWS:
-            silent = np.setdiff1d(np.arange(len(self._alive)), nonlinear)
         if not layout.folded_units:
             lines = lines[:, :0]
-        return Plan(layer, nonlinear, sloped, lines, layout.offsets, silent)
+        return Plan(layer, nonlinear, sloped, lines, layout.offsets)
 
     def _layout(self, cue: int, used: np.ndarray, fold: bool) -> _Layout:
         alive, none = self._alive, np.zeros(len(self._alive), dtype=np.float32)

@@ -64,6 +64,6 @@ def step_reservoir(
     integrate(neurons, noise)
     rates = out[: len(reservoir.alive)]
     copy(neurons.potential, rates)
-    apply_activation(layer.generated_activation, layer, rates)
+    apply_activation(layer, rates)
     _silence(reservoir, rates)
     send(reservoir)

@@ -8,15 +8,12 @@ import torch
 
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.reservoir import Reservoir
+from torchtdhl.circuit.rules import Clipped
 from torchtdhl.engines.fused.blocks import in_blocks
 from torchtdhl.engines.fused.cells import inputs_of
-from torchtdhl.engines.fused.generated.binding import Binding, CompiledPart
-from torchtdhl.engines.fused.generated.graph import Shortcuts
 from torchtdhl.engines.fused.layers import (
-    Generated,
     aligned_zeros,
     from_strips,
-    padded,
     to_strips,
 )
 from torchtdhl.engines.fused.loop import Synapses, actor_critic_of, run_steps
@@ -48,17 +45,12 @@ class AgentRunner:
         slot: int,
         learner: Learner,
         noise: NoiseSource,
-        compiled: dict[str, CompiledPart],
         between_trials: BetweenTrials,
     ) -> None:
         self.settings, self._between_trials = settings, between_trials
         self._agent, self._slot, self._learner, self._noise = agent, slot, learner, noise
         plastic = plastic_buffers(agent)
         self._weights = {name: rows.numpy()[slot, ...] for name, rows in plastic.items()}
-        self._bindings = {name: Binding(part, slot) for name, part in compiled.items()}
-        # The goal memory's kernel is written for whole units.
-        most = Shortcuts.SILENT_ROWS if settings.anatomy.has_goal_memory else Shortcuts.LINEAR
-        self._shortcuts = min([most, *(binding.shortcuts for binding in self._bindings.values())])
 
     def run(self) -> Iterator[FinishedTrial | None]:
         """None is a pause between blocks. A reservoir's feedback must be renewed in each."""
@@ -68,17 +60,12 @@ class AgentRunner:
                 self._world = surroundings_of(learner.trial.settings)
                 self._heads = actor_critic_of(agent, self._slot)
                 self._inputs = inputs_of(agent.senses, agent.first_noise_column("bump"), self._slot)
-                self._planner = Planner.of(self.settings, agent, self._slot, self._shortcuts)
+                self._planner = Planner.of(self.settings, agent, self._slot)
                 self.reservoir = recurrence_of(agent, self._slot)
                 self._plasticity = {
                     pathway: float(getattr(agent, f"{pathway}_plasticity")[self._slot])
                     for pathway in ("actor", "critic")
                 }
-                for part, binding in self._bindings.items():
-                    if part.endswith("_rule"):
-                        binding.enter_stage(self._plasticity[part.removesuffix("_rule")])
-                    else:
-                        binding.enter_stage(1)
             trials = [learner.trial]
             while self._planner.all_linear and self._may_join_the_next(trials[-1]):
                 trials.append(learner.schedule[len(record.rows) + len(trials)])
@@ -127,12 +114,9 @@ class AgentRunner:
         rule = getattr(self._agent, f"{pathway}_rule")
         if rule is None or not learning:
             return np.float32(0)
-        if f"{pathway}_rule" in self._bindings:
-            return np.float32(self._plasticity[pathway] != 0)
+        if isinstance(rule, Clipped):
+            rule = rule.rule
         return np.float32(rule.step_size * self._plasticity[pathway])
-
-    def _generated(self, part: str, units: np.ndarray) -> Generated | None:
-        return self._bindings[part].load(units) if part in self._bindings else None
 
     def _run_trial_group(
         self, trials: list[Trial]
@@ -150,22 +134,15 @@ class AgentRunner:
             self._step_size("actor", learning),
             self._step_size("critic", learning),
             aligned_zeros(2, plan.size),
-            self._generated("actor_rule", plan.units),
-            self._generated("critic_rule", plan.units),
-            self._generated("third_factor", plan.units[:0]),
-            learning and self._plasticity["actor"] != 0,
+            _limit_of(self._agent.actor_rule),
+            _limit_of(self._agent.critic_rule),
         )
-        activation = self._generated("activation", plan.units[: padded(len(plan.nonlinear))])
-        layer = plan.layer._replace(generated_activation=activation)
         navigation = navigation_of(self._agent, self._slot, plan, learning)
-        circuit = (self._inputs, layer, self.reservoir, self._heads, synapses, navigation)
+        circuit = (self._inputs, plan.layer, self.reservoir, self._heads, synapses, navigation)
         loop, width = partial(run_steps, *circuit), sum(self._agent.noise_sizes)
         recurrent = self.reservoir is not None
         group_steps: list[np.ndarray] = []
         for trial in trials:
-            if trial is not trials[0]:
-                for binding in self._bindings.values():
-                    binding.begin_trial()
             stream = self._noise(record.agent, trial)
             ticks = yield from in_blocks(
                 loop, self._world, trial, stream, width, single_steps=recurrent
@@ -178,7 +155,9 @@ class AgentRunner:
             plan.scatter(from_strips(synapses.actor, actor.shape[1]), actor)
         if synapses.critic_step_size:
             plan.scatter(critic_rows, critic)
-        for binding in self._bindings.values():
-            binding.save()
         save_navigation(navigation, self._agent, self._slot, plan)
         return group_steps
+
+
+def _limit_of(rule: object) -> np.float32 | None:
+    return np.float32(rule.limit) if isinstance(rule, Clipped) else None

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from torchtdhl._base.text import counted
-from torchtdhl._base.torch_state import standard_arithmetic
+from torchtdhl._base.torch_state import GlobalDraws, standard_arithmetic
 from torchtdhl.engines.make import engine_name
 from torchtdhl.errors import InputError, first_line, warn_once
+from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.values import EngineName
@@ -21,8 +22,9 @@ from torchtdhl.training.scheduling.reservoirs import (
 from torchtdhl.training.scheduling.sizes import check_memory
 from torchtdhl.training.scheduling.timing import Say, expected_seconds
 from torchtdhl.usercode.check import check_users_code
-from torchtdhl.usercode.edits.link import first_change, has_hooks
+from torchtdhl.usercode.edits.link import first_change, has_users_hooks
 from torchtdhl.usercode.edits.sample import SAMPLE_AGENTS, sample_agent
+from torchtdhl.world.world import World
 
 
 def choose_engine(
@@ -110,21 +112,24 @@ def _cpu_engine(settings: Settings, parts: Parts) -> EngineName:
 @standard_arithmetic()
 def why_not_fused(settings: Settings, parts: Parts) -> str | None:
     """Why the fused engine cannot serve, if it cannot."""
-    from torchtdhl.engines.fused.coverage import ONLY_THESE_COMPILE, why_no_kernels
-    from torchtdhl.engines.fused.generated.binding import parts_to_compile
-    from torchtdhl.engines.fused.generated.check import why_not_compiled
+    from torchtdhl.engines.fused.coverage import has_kernels
 
-    if "hidden_layer" in parts:
-        return f"your hidden_layer is not compiled: {ONLY_THESE_COMPILE}."
     agent = sample_agent(settings, parts)
-    if reason := why_no_kernels(settings, agent, SAMPLE_AGENTS):
-        return reason
-    if not parts and first_change(agent) is None:
+    if has_kernels(settings, agent, SAMPLE_AGENTS):
         return None
-    for name, part in parts_to_compile(agent).items():
-        if any(map(has_hooks, part.modules())) and settings.engine != "fused":
-            return f"your {name} has a forward hook, which compiled code would not call."
-    return why_not_compiled(settings, agent)
+    # The tests cover the package's own modules.
+    if not parts and not first_change(agent) and not first_change(World(1, settings)):
+        return None
+    for module in agent.modules():
+        if has_users_hooks(module) and settings.engine != "fused":
+            return (
+                f"{type(module).__name__} has a forward hook, which compiled code would not call."
+            )
+    from torchtdhl.engines.fused.whole_step.check import why_not_compiled
+
+    del agent
+    with GlobalDraws(0):
+        return why_not_compiled(settings, build_agent(settings, [0], parts))
 
 
 def offers_gpu(device: str, remote: bool) -> bool:
