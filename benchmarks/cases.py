@@ -13,6 +13,7 @@ from benchmarks.measure import (
     baseline,
     beside,
     command_line,
+    in_turns,
     reservoir_microseconds,
     speed_ratio,
     timed_training,
@@ -53,6 +54,13 @@ def workers(_: str) -> Rows:
     both_processes = 1 / (1 / first + 1 / second)
     yield "two workers against one", speed_ratio(one, two.microseconds)
     yield "two separate processes against one", speed_ratio(one, both_processes)
+    compiled = {"sessions": 4, "agents": 2, "activation": torch.nn.GELU()}
+    timed_training(**compiled | {"sessions": 1})
+    one, two = in_turns(
+        *(partial(training_microseconds, compiled | {"workers": count}) for count in (1, 2)),
+        rounds=3,
+    )
+    yield "two workers against one, with a compiled step", speed_ratio(one, two)
 
 
 def batched(device: str) -> Rows:
@@ -141,6 +149,11 @@ def memory(device: str) -> Rows:
             f"peak memory, {engine} engine, {agents} agents × {sessions} sessions",
             f"{peak / 1e9:.2f} GB",
         )
+    for agents in (20, 200):
+        brief = ("--sessions=10", "--max-time=0.2", "--probes=10", "--probe-time=1.6")
+        options = ("--eligibility-time=0.3", "--agents", agents, *brief)
+        peak = command_line("6pa", "--device", device, *options).peak_bytes
+        yield f"peak memory, a compiled step, {agents} agents × 10 sessions", f"{peak / 1e9:.2f} GB"
     peak = command_line("16pa", "--device", device).peak_bytes
     yield "peak memory, `make train-16pa`", f"{peak / 1e9:.2f} GB"
 
