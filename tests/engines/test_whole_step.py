@@ -11,6 +11,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from plain_loop import plain_loop_over_the_step
 from torch import nn
+from torch.distributions import Normal
 from written_modules import SHORT, Written, assert_engines_agree, hebb
 
 import torchtdhl
@@ -122,7 +123,7 @@ def test_the_check_beside_the_module_spans_a_rewarded_trial(monkeypatch):
     parts["actor_rule"] = Written(late, age=("state", ""))
     assert why_not_fused(run, parts) is None
     monkeypatch.setitem(ELEMENTWISE, "sin", ELEMENTWISE["neg"])
-    assert "gives another" in why_not_fused(run, parts)
+    assert "does not give the same" in why_not_fused(run, parts)
 
 
 def test_a_sweep_over_numbers_compiles_once_and_traces_once_for_each_run(tmp_path, monkeypatch):
@@ -175,19 +176,66 @@ def test_an_index_that_leaves_its_range_late_in_a_trial_is_an_error(tmp_path):
         train(tmp_path, activation=activation, engine="fused", goal_radius=0.01)
 
 
-def test_a_number_that_changes_between_trials_is_not_compiled_in():
-    outside = {"gain": 1.5}
+class Gains:
+    in_a_class = 1.0
+
+
+GAINS = {}
+
+
+@pytest.mark.parametrize("place", ["class", "global", "closure"])
+def test_a_number_that_changes_between_trials_is_not_compiled_in(place, tmp_path, monkeypatch):
+    monkeypatch.setattr(Gains, "in_a_class", 1.0)
+    monkeypatch.setitem(GAINS, "gain", 1.0)
+    in_closure = 1.0
 
     class Tiring(circuit.Agent):
         def find_features(self, inputs, noise=None):
-            return outside["gain"] * super().find_features(inputs, noise)
+            self.seen.fill_(Gains.in_a_class * GAINS["gain"] * in_closure)
+            return super().find_features(inputs, noise)
+
+        def measures(self):
+            return {"seen": self.seen}
 
         def after_session(self):
-            outside["gain"] *= 0.9
+            nonlocal in_closure
+            self.nights += 1
+            if self.nights == 2 and place == "class":
+                Gains.in_a_class = 0.5
+            elif self.nights == 2 and place == "global":
+                GAINS["gain"] = 0.5
+            elif self.nights == 2:
+                in_closure = 0.5
 
-    model = type("Model", (torchtdhl.models.Classic,), {"agent_class": Tiring})()
-    reason = why_not_fused(resolve({"task": "1pa", "model": model}), {"model": model})
-    assert "gives another" in reason
+    class Model(torchtdhl.models.Classic):
+        agent_class = Tiring
+
+        def build(self, context):
+            agent = super().build(context)
+            for name in ("seen", "nights"):
+                agent.register_per_agent(name, torch.zeros(len(context.population)), "plastic")
+            return agent
+
+    options = {"model": Model(), "agents": 1, "max_time": 2, "stages": [stage(sessions=3)]}
+    run = torchtdhl.train(out=tmp_path, **options, **QUIET)
+    assert run.settings.engine == "fused"
+    assert run.trials["seen"].dropna().tolist() == [1, 1, 0.5]
+
+
+@pytest.mark.parametrize(("dim", "is_warned"), [(None, True), (1, False)])
+def test_a_sum_over_agents_is_warned_of(dim, is_warned, caplog):
+    activation = Written(lambda _, x: x / x.abs().sum(dim, keepdim=True))
+    choose_engine(resolve({"task": "1pa", "hidden_units": 30}), {"activation": activation})
+    assert ("depends on the other agents" in caplog.text) == is_warned
+
+
+def test_a_nan_and_a_change_through_data_compile():
+    def rule(_, weight, pre, post, td_error):
+        change = hebb(pre, post, td_error)
+        weight.data += torch.where(change.abs() < 1e9, change, float("nan"))
+        weight.data = weight.data.clamp(max=0.01)
+
+    assert_engines_agree({"actor_rule": Written(rule)})
 
 
 def test_an_infinite_weight_in_a_silent_row_counts_as_divergence(tmp_path):
@@ -204,6 +252,7 @@ COMPILING = {
     "in place": lambda a, h: a.x.mul_(0.5).add_(h),
     "replaced": lambda a, h: setattr(a, "y", 0.7 * a.y + a.x.tanh()),
     "swapped": lambda a, h: vars(a)["_buffers"].update(x=a.y, y=a.x),
+    "data": lambda a, h: setattr(a.x, "data", 0.5 * a.x + h),
     "view": lambda a, h: a.x[:, ::2].add_(a.y[:, 1::2]),
     "shifted": lambda a, h: a.y[:, 1:].copy_(a.y[:, :-1].clone()),
     "rolled": lambda a, h: a.x.copy_(a.x.roll(1, 1) + h),
@@ -222,7 +271,6 @@ COMPILING = {
 FALLING_BACK = {
     "counter": lambda a, h: setattr(a, "calls", a.calls + 1) or h.mul_(1 + a.calls % 2),
     "branch": lambda a, h: h.mul_(2) if h.sum() > 20 else None,
-    "data": lambda a, h: setattr(a.x, "data", a.x + h),
 }
 
 
@@ -278,6 +326,10 @@ def test_a_random_step_is_as_in_a_plain_loop(habits):
     assert_step_is_as_in_a_plain_loop(habits)
 
 
+def test_new_data_follows_a_tensor_into_another_buffer():
+    assert_step_is_as_in_a_plain_loop(["swapped", "data", "replaced"])
+
+
 @pytest.mark.thorough
 @settings(max_examples=40, phases=[Phase.generate])
 @given(RANDOM_STEPS, st.lists(st.sampled_from(list(FALLING_BACK)), max_size=1))
@@ -327,6 +379,11 @@ def fading(self, drive):
         (Written(lambda _, x: x * float(x.numpy().max() > 1)), "values with numpy"),
         (Written(lambda _, x: x * (x.max().item() > 1)), "value into Python"),
         (Written(lambda _, x: x.clone().apply_(abs)), "values with apply_"),
+        (Written(lambda _, x: x * torch.tensor([[r[0] > 99] for r in x])), "of torch.stack"),
+        (Written(lambda _, x: x * x.new_tensor([[r[0] > 99] for r in x])), "of torch.stack"),
+        (Written(lambda _, x: x * x[:, [(x[0, 0] > 99).long()]]), "of torch.stack"),
+        (Written(lambda _, x: x * torch.linspace(0, x[0, 0].clamp(99), 30)), "linspace a tensor"),
+        (Written(lambda _, x: Normal(x, 1, validate_args=True).sample()), "validate_args=False"),
         (Written(fading), "activation.rate"),
         (Written(counting_in_a_global), "global CALLS"),
         (CountingInItsClass(), "calls"),

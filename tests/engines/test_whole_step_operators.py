@@ -106,6 +106,17 @@ CASES = {
         ),
         changed(m, lambda w: w.mT.baddbmm_(m[:, 0, :, None], x.relu()[:, None], alpha=0.1)),
     ],
+    "windows": lambda x, m, i: [
+        *(x.median(), *m.median(1), *m.median(2, keepdim=True), x.relu().norm(p=0)),
+        *(x.log().median().nan_to_num(7), torch.cdist(m[:, :5], m[:, 5:9], p=1)),
+        functional.conv1d(x[:, None], m[0, :2, None, :5], padding="same"),
+        functional.conv1d(m.mT, m[0, :6].view(2, 9, 3), x[0, :2], stride=2, padding=1),
+        functional.conv2d(m[None], m[None, :, :3, :2], padding=(1, 0)),
+    ],
+    "bytes": lambda x, m, i: [
+        *((x > 0).byte() * x, i.byte() * 7, i.byte() - 40, (i * 3).byte() > 130, i.byte().sum()),
+        *((i * 3).byte() / 2, (i * 3).byte() // 2, (50 * x.abs()).byte(), (i * 3).byte().float()),
+    ],
     "rearranging": lambda x, m, i: [
         *(x[:, 3:40:2] + 1, m.roll(3, 1), m.roll((-1, 2), (1, 2)), m.roll(5), m.flip(1), m.mT + 1),
         *(

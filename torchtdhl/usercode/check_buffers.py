@@ -54,6 +54,29 @@ def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
             )
     _check_shared_memory(settings, agent)
     _check_between_trials(settings, parts, agent)
+    _check_agents_are_apart(settings, parts)
+
+
+def _check_agents_are_apart(settings: Settings, parts: Parts) -> None:
+    """The first agent takes the same steps three times. The last time, the others go elsewhere."""
+
+    def first_agents_buffers(others_shift: float) -> dict[str, torch.Tensor]:
+        with blaming_users_code(settings, parts):
+            agent = build_agent(settings, range(AGENTS_TRIED), parts)
+            for _ in range(3):
+                step(agent, learning=True, reward=1.0, others_shift=others_shift)
+        buffers = buffers_by_role(agent, "plastic", "state")
+        return {name: values[0].double().nan_to_num() for name, values in buffers.items()}
+
+    usual, moved = first_agents_buffers(0), first_agents_buffers(0.3)
+    differing = [name for name in usual if not torch.allclose(usual[name], moved[name], atol=1e-12)]
+    # Something else, such as a counter in Python, may keep the steps from repeating.
+    if differing and torch.equal(usual[differing[0]], first_agents_buffers(0)[differing[0]]):
+        warn_once(
+            f"One agent's {differing[0]} depends on the other agents, as after a sum or a mean "
+            "without dim. The fused engine steps each agent alone, and the torch engine mixes "
+            "those of a batch. Keep the first dimension out of every reduction."
+        )
 
 
 def _check_between_trials(settings: Settings, parts: Parts, agent: Agent) -> None:

@@ -44,11 +44,15 @@ def _where(error: Exception) -> str:
     return f" ({Path(last.filename).name}, line {last.lineno})"
 
 
-def step(agent: Agent, learning: bool, reward: float, side: float = 0.2) -> Response:
+def step(
+    agent: Agent, learning: bool, reward: float, side: float = 0.2, others_shift: float = 0.0
+) -> Response:
     """With the arguments that the torch engine passes, at places in a square of this `side`."""
     everyone = torch.ones(AGENTS_TRIED, dtype=torch.bool)
+    positions = side * (torch.rand(AGENTS_TRIED, 2) - 0.5)
+    positions[1:] += others_shift
     return agent(
-        side * (torch.rand(AGENTS_TRIED, 2) - 0.5),
+        positions,
         torch.ones(AGENTS_TRIED, dtype=torch.int64),
         torch.full((AGENTS_TRIED,), reward),
         everyone if learning else ~everyone,

@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtdhl.usercode.attributes import OF_EVERY_MODULE
 from torchtdhl.usercode.edits.fingerprint import is_library
 
 # A call into one of these acts only on its arguments.
@@ -78,6 +79,26 @@ class SideEffects:
                     self._found(f"changes {_named(kind, path)}")
                     return
 
+    def outside_state(self) -> object:
+        """After the calls: the Python that they could read. It equals itself while that stays."""
+        roots: dict[str, Any] = {}
+        for index, (kind, namespace, names, _) in enumerate(self._watched):
+            if kind == "global":
+                roots |= {f"{index} {name}": namespace.get(name) for name in names}
+        for path, module in self._module.named_modules():
+            roots[path] = type(module)
+            for name, value in vars(module).items():
+                # The package's own objects do not change between trials.
+                is_container = isinstance(value, list | dict | np.ndarray | FunctionType)
+                if name not in OF_EVERY_MODULE and (
+                    is_container or not is_library(type(value).__module__)
+                ):
+                    roots[f"{path}.{name}"] = value
+        try:
+            return {path: token for path, (_, token) in _snapshot(roots).items()}
+        except _UncheckableError:
+            return object()
+
     def _found(self, effect: str) -> None:
         self.first = self.first or effect
 
@@ -120,6 +141,8 @@ def _global_generators() -> str:
 
 
 def _named(kind: str, path: str) -> str:
+    if "'s variable " in path:
+        return "the variable " + path.rpartition("'s variable ")[2]
     if kind:
         return f"the {kind} {path}"
     return f"the plain attribute {path.removeprefix('self.')}"

@@ -21,7 +21,6 @@ from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.records import AgentRecord
 from torchtdhl.errors import first_line
 from torchtdhl.settings.schema import Settings
-from torchtdhl.usercode.between_trials import BetweenTrials
 from torchtdhl.world.protocol import Trial, draw_session
 
 _STEPS_TO_THE_GOAL, _REWARDED_STEPS, _OTHER_STEPS = 6, 26, 9
@@ -57,9 +56,10 @@ def _check(settings: Settings, agent: Agent) -> None:
         if not (wrong := _first_difference(worker, step, trials, seed)):
             break
     else:
-        raise UncompilableError(f"gives another {wrong} than its compiled code")
+        raise UncompilableError(f"does not give the same {wrong} once it is compiled")
     again = CompiledStep(worker.simulation).recorder
-    if (again.program, again.numbers) != (step.recorder.program, step.recorder.numbers):
+    # As text, NaN equals itself.
+    if again.program != step.recorder.program or str(again.numbers) != str(step.recorder.numbers):
         raise UncompilableError("depends on something in Python that changes between trials")
 
 
@@ -91,7 +91,6 @@ def _first_difference(
                 return wrong
             if step.is_over:
                 break
-        BetweenTrials(worker.settings, worker.agent)(0, 0, trial)
     return None
 
 
@@ -102,6 +101,7 @@ def _difference_in_a_step(step: CompiledStep, noise: np.ndarray) -> str | None:
     draws = Draws(counter, own_generators(simulation)) if step.draws else nullcontext()
     with holding_still(simulation.held_plastic_buffers()), draws:
         tick = simulation(torch.from_numpy(noise.copy()))
+    step.take_new_data_as_new_buffers()
     expected = {entry: entry.get().clone() for entry in step.entries}
     for entry, values, old in zip(step.entries, step.changing, before, strict=True):
         entry.set(values.copy_(old))

@@ -28,7 +28,9 @@ def _variance(
 def _norm(values: Tensor, ord: float = 2, dim: Any = None, keepdim: bool = False) -> Tensor:
     if ord == math.inf:
         return values.abs().amax(dim or (), keepdim)
-    if ord <= 0:
+    if ord == 0:
+        return (values != 0).sum(dim, keepdim=keepdim, dtype=values.dtype)
+    if ord < 0:
         raise UncompilableError
     return values.abs().pow(ord).sum(dim, keepdim=keepdim).pow(1 / ord)
 
@@ -76,6 +78,32 @@ def _sort(values: Tensor, dim: int = -1, descending: bool = False, stable: Any =
 def _kthvalue(values: Tensor, k: int, dim: int = -1, keepdim: bool = False) -> Any:
     lowest = _topk(values, k, dim, largest=False)
     return tuple(x.narrow(dim, k - 1, 1) if keepdim else x.select(dim, k - 1) for x in lowest)
+
+
+def _median(values: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+    """The lower of two in the middle, or the first NaN."""
+    if dim is None:
+        return _median(values.flatten(), 0)[0]
+    middle = _kthvalue(values, (values.shape[dim] + 1) // 2, dim, keepdim)
+    highest = _extreme(torch.amax, values, dim, keepdim)
+    return tuple(map(partial(torch.where, highest[0].isnan()), highest, middle))
+
+
+def _convolution(
+    values: Tensor, kernel: Tensor, bias: Tensor | None, stride: Any, padding: Any, *others: Any
+) -> Tensor:
+    dilation, transposed, _, groups = others
+    if transposed or groups != 1 or set(dilation) != {1}:
+        raise UncompilableError
+    sizes = kernel.shape[2:]
+    # One number stands for all dimensions.
+    stride, padding = (list(each) * (len(sizes) // len(each)) for each in (stride, padding))
+    windows = torch.nn.functional.pad(values, [width for width in padding[::-1] for _ in range(2)])
+    for dim, (size, step) in enumerate(zip(sizes, stride, strict=True), start=2):
+        windows = windows.unfold(dim, size, step)
+    places, taps = "xyz"[: len(sizes)], "ijk"[: len(sizes)]
+    result = torch.einsum(f"ac{places}{taps},oc{taps}->ao{places}", windows, kernel)
+    return result if bias is None else result + bias.view(-1, *[1] * len(sizes))
 
 
 def _roll(values: Tensor, shifts: Any, dims: Any = ()) -> Tensor:
@@ -150,6 +178,9 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "topk": _topk,
     "sort": _sort,
     "kthvalue": _kthvalue,
+    "median": _median,
+    "convolution": _convolution,
+    "_cdist_forward": lambda a, b, p, _: _norm(a[..., :, None, :] - b[..., None, :, :], p, -1),
     "roll": _roll,
     "flip": _flip,
     "index_select": lambda x, dim, index: x.gather(dim, _spread(index, x, dim)),

@@ -22,6 +22,7 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.attributes import OF_EVERY_MODULE, plain_attributes
 from torchtdhl.usercode.between_trials import BetweenTrials
 from torchtdhl.usercode.edits.link import has_users_hooks
+from torchtdhl.usercode.edits.side_effects import SideEffects
 from torchtdhl.world.protocol import Trial
 
 # Blocks grow, so that a short trial wastes few draws and a long one makes few calls.
@@ -85,6 +86,7 @@ class Worker:
         self._between_trials = BetweenTrials(settings, agent)
         self._step: CompiledStep | None = None
         self._attributes: dict[str, str] = {}
+        self._effects, self._outside_state = SideEffects(agent), object()
         width = self.simulation.noise.shape[2]
         self._draws = np.empty((max(1, min(_MOST_ROWS, _MOST_DRAWS // width)), width), np.float32)
         self._slots = torch.zeros(1, dtype=torch.int64)
@@ -132,7 +134,7 @@ class Worker:
         record = learner.record
         stream = noise(record.agent, learner.trial)
         trial = self.begin_trial(learner, stream)
-        step = self._step = self._step or CompiledStep(self.simulation)
+        step = self._step = self._step or self._trace()
         place = (trial.stage.name, trial.session, trial.number)
         step.begin_trial(stream_key(self.settings.seed, record.agent, "own draws", *place))
         if (ticks := self._take_steps(step, stream, stop)) is None:
@@ -142,10 +144,22 @@ class Worker:
             return None
         steps = steps_from_ticks(ticks[:, :-1], self.agent.uses_backward_scheme)
         measures = self._between_trials(0, record.agent, trial)
+        # A user's method may have changed a global or a class, whose numbers are compiled in.
+        is_due = self._between_trials.is_due(trial)
+        if is_due and self._effects.outside_state() != self._outside_state:
+            self._step = None
         # The next trial changes the buffers from its first step, and may never be finished.
         weights = {name: values.numpy()[0, ...].copy() for name, values in step.plastic.items()}
         record.add(trial, steps, weights, measures=measures)
         return None if record.diverged else FinishedTrial(record.agent, trial, steps)
+
+    def _trace(self) -> CompiledStep:
+        if not self._between_trials.methods:
+            return CompiledStep(self.simulation)
+        self._effects = SideEffects(self.agent)
+        step = CompiledStep(self.simulation, self._effects)
+        self._outside_state = self._effects.outside_state()
+        return step
 
     def _take_steps(
         self, step: CompiledStep, stream: NoiseStream, stop: StopTest

@@ -13,7 +13,7 @@ _FLOAT, _DOUBLE = ir.FloatType(), ir.DoubleType()
 _IN_REGISTERS = {
     **{torch.float32: _FLOAT, torch.float64: _DOUBLE, torch.bool: BIT, torch.int8: BYTE},
     **{torch.int16: ir.IntType(16), torch.int32: INT32, torch.int64: INT64},
-    torch.bfloat16: ir.IntType(16),
+    **{torch.bfloat16: ir.IntType(16), torch.uint8: BYTE},
 }
 _ON_FLOATS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _ON_INTEGERS = {
@@ -163,6 +163,10 @@ class Instructions(ir.IRBuilder):
         whole_numbers = vector_type(torch.int32, width)
         if source == target:
             return vector
+        if source == torch.uint8:
+            return self.cast(self.zext(vector, whole_numbers), torch.int32, target)
+        if target == torch.uint8:
+            return self.trunc(self.cast(vector, source, torch.int32), kind)
         if source == torch.bfloat16:
             bits = self.shl(self.zext(vector, whole_numbers), constant(whole_numbers, 16))
             return self.cast(

@@ -22,7 +22,7 @@ from torchtdhl.engines.fused.whole_step.program import (
 
 _TYPES = {
     *(torch.float32, torch.float64, torch.bfloat16, torch.bool),
-    *(torch.int64, torch.int32, torch.int16, torch.int8),
+    *(torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8),
 }
 _MOST_NUMBERS = 4096
 Shape = Sequence[int]
@@ -36,7 +36,12 @@ def identity_of(tensor: Tensor) -> int:
 
 
 def computing_type(dtype: torch.dtype) -> torch.dtype:
-    return torch.float32 if dtype == torch.bfloat16 else dtype
+    return {torch.bfloat16: torch.float32, torch.uint8: torch.int32}.get(dtype, dtype)
+
+
+def is_same_view(first: Tensor, second: Tensor) -> bool:
+    aspects = (Tensor.data_ptr, Tensor.size, Tensor.stride, Tensor.type)
+    return all(aspect(first) == aspect(second) for aspect in aspects)
 
 
 class Recorder:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtdhl.circuit.hidden import WEIGHT_GRID
-from torchtdhl.engines.fused.whole_step.program import Value, literal
+from torchtdhl.engines.fused.whole_step.program import UncompilableError, Value, literal
 from torchtdhl.engines.fused.whole_step.recorder import Recorder, computing_type
 
 # The sums of this many columns stay in registers together.
@@ -46,6 +46,8 @@ def reduce(
     dim: Any = None,
     keepdim: bool = False,
 ) -> None:
+    if out.dtype == torch.uint8:
+        raise UncompilableError("reduces a tensor of torch.uint8")
     listed = [dim] if isinstance(dim, int) else dim or range(values.dim())
     reduced = {each % max(values.dim(), 1) for each in listed}
     kept = out.view([1 if each in reduced else size for each, size in enumerate(values.shape)])

@@ -14,7 +14,7 @@ from torchtdhl.circuit.membrane import Membrane
 from torchtdhl.engines.batched.simulation import Simulation
 from torchtdhl.engines.fused.whole_step.machine_code import MachineCode, machine_code
 from torchtdhl.engines.fused.whole_step.program import UncompilableError
-from torchtdhl.engines.fused.whole_step.recorder import Recorder, identity_of
+from torchtdhl.engines.fused.whole_step.recorder import Recorder, identity_of, is_same_view
 from torchtdhl.engines.fused.whole_step.trace import tracing
 from torchtdhl.models.pathways import plastic_buffers
 from torchtdhl.population import PerAgentBuffer, all_tensors, per_agent_buffers
@@ -37,6 +37,8 @@ class CompiledStep:
         self.simulation = simulation
         self.counter = torch.zeros((), dtype=torch.int64)
         self._buffers = [(entry, entry.get()) for entry in per_agent_buffers(simulation)]
+        # These keep each buffer's memory, even if a module gives the buffer another `.data`.
+        self._memories = [values.detach() for _, values in self._buffers]
         noise, tick = simulation.noise[:, 0].clone(), simulation.ticks[:, 0].clone()
         self.recorder = recorder = Recorder(noise, tick)
         self._was_held = torch.zeros(len(simulation.held_plastic), dtype=torch.bool)
@@ -49,10 +51,12 @@ class CompiledStep:
             with tracing(recorder, self.counter, own_generators(simulation)), self._holding_still():
                 with guard or nullcontext():
                     result = simulation(noise)
+                self.take_new_data_as_new_buffers()
                 self._put_back_replaced_buffers()
                 tick.copy_(result)
                 recorder.is_over.copy_((tick[0, -1] == 0) | (tick * 0).sum().isnan())
         finally:
+            self.take_new_data_as_new_buffers()
             for entry, values in self._buffers:
                 entry.set(values)
             for values, old in zip(self.changing, before, strict=True):
@@ -63,7 +67,7 @@ class CompiledStep:
         recorder = self.recorder
         for values in (self.counter, self._was_held):
             recorder.declare(values, "changing")
-        for entry, values in self._buffers:
+        for (entry, _), values in zip(self._buffers, self._memories, strict=True):
             if _may_change(entry):
                 role = "state" if entry.role == "state" else "changing"
                 recorder.declare(values, role, entry.path.removeprefix("agent."))
@@ -96,6 +100,17 @@ class CompiledStep:
 
     def _copy_if(self, condition: Tensor, target: Tensor, source: Tensor) -> None:
         self.recorder.copy(target, source, condition=self.recorder.read(condition, (1,)))
+
+    def take_new_data_as_new_buffers(self) -> None:
+        """After `weight.data = new`, make it as if the module had replaced the buffer."""
+        for (_, values), memory in zip(self._buffers, self._memories, strict=True):
+            if values.layout != torch.strided or is_same_view(values, memory):
+                continue
+            # The step may also have moved the tensor to another buffer.
+            for entry, _ in self._buffers:
+                if entry.get() is values:
+                    entry.set(values.detach())
+            values.data = memory
 
     def _put_back_replaced_buffers(self) -> None:
         """A module may write `self.trace = ...` in place of `self.trace.copy_(...)`."""

@@ -138,6 +138,8 @@ class _Tracer(Draws):
             with self:
                 return func._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
         if name in _CONSTANTS:
+            if name != "lift_fresh" and any(isinstance(argument, Tensor) for argument in args):
+                raise UncompilableError(f"gives {name} a tensor in place of a number")
             constant = func(*args, **kwargs)
             recorder.declare(constant, "constant")
             # The step may change its copy in place.
@@ -147,6 +149,8 @@ class _Tracer(Draws):
             return self._view(func, args, kwargs)
         if name == "_local_scalar_dense":
             raise UncompilableError("reads a tensor's value into Python, as by `if` or .item()")
+        if name == "_is_all_true":
+            raise UncompilableError("checks a distribution's values (pass validate_args=False)")
         if name == "_assert_async":
             return self._assert(args[0])
         if name in _SCATTERING:
