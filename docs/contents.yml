@@ -25,6 +25,7 @@ subtrees:
       - file: notebooks/4-other-spatial-codes
       - file: docs/circuit
       - file: docs/tracks
+      - file: docs/tables
       - file: docs/animals
       - file: notebooks/5-agents-and-animals
       - file: docs/fitting

@@ -26,7 +26,7 @@ def animals_with(latencies, groups=None, **options):
     ]
     table = pd.DataFrame(
         rows, columns=["source", "animal", "group", "session", "trial", "latency_s"]
-    )
+    ).assign(stage="train", probe=0)
     return Animals(checked_trials(table, TASK), TASK, None, options.get("log_measures"))
 
 

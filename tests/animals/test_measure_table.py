@@ -39,17 +39,17 @@ def test_a_length_without_a_unit_is_not_guessed(tmp_path, caplog):
     table = read(tmp_path, "Mouse,Day,Latency,Distance,Weight / m1,1,90,450,21")
     assert table["path_length_m"].isna().all()
     assert "'Distance' needs a unit" in caplog.text
-    assert "'Weight' are not used" in caplog.text
+    assert "'Weight' is not used" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("content", "reading", "words"),
     [
-        ("Mouse,Latency / m1,9", {}, "no column for the session"),
-        ("Mouse,Day,Latency / m1,1,>60", {}, "trial 1 has 'Latency' = '>60'"),
-        ("Mouse;Day;Distance (cm) / m1;1;1,200 / m2;1;950", {}, "thousands"),
+        ("Mouse,Latency / m1,9", {}, "has no session"),
+        ("Mouse,Day,Latency / m1,1,slow", {}, "'Latency' = 'slow'"),
+        ("Code,Day,Latency / m1,1,9", {}, "no column for the animal"),
         ("Mouse,Day,Latency / m1,1,-1", {}, "below zero"),
-        ("Mouse,Day,Latency / m1,1,9 / ,1,9", {}, "has no animal"),
+        ("Mouse,Day,Latency / ,1,9 / m1,1,9", {}, "has no animal"),
         ("Mouse,Day,Latency / m1,1,9 / m2,1,0:09", {}, "both numbers and clock times"),
         ("Mouse,Day,Latency,Escape latency / m1,1,9,9", {}, "could be latency_s"),
         ("Mouse,Day,Latency (frames) / m1,1,9", {}, "not in frames"),
@@ -57,7 +57,9 @@ def test_a_length_without_a_unit_is_not_guessed(tmp_path, caplog):
         ("Mouse,Day,Probe,Latency / m1,1,yes,9", {}, "has probe = 1"),
         ("Mouse,Day,Stage,Latency / m1,1,test,9", {}, "test"),
         ("Mouse,Day,Trial,Latency" + " / m1,1,1,9" * 6, {}, "two trials numbered 1"),
-        ("Mouse,Day,Latency / m1,1,9", {"origin": (1, 1)}, "--origin does not apply"),
+        ("Mouse,Day,Latency / m1,1,9", {"rename": {"Mouse": "animl"}}, "Did you mean 'animal'"),
+        ("Mouse,Day,Latency / m1,1,9", {"cells": "weight"}, "is no measure"),
+        ("Mouse,Day,Latency / m1,1,9", {"empty_latency": "never"}, "'missing', or the time limit"),
     ],
 )
 def test_a_doubtful_table_is_refused(content, reading, words, tmp_path):

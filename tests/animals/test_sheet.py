@@ -4,7 +4,6 @@ import pytest
 from swims import READING, ROWS, text
 
 import torchtdhl
-from torchtdhl import InputError
 
 
 def labelled(pool, folder, sheet, call=torchtdhl.measure, **options):
@@ -50,16 +49,41 @@ def test_replay_keeps_the_order_of_files_that_hold_several_trials(pool, tmp_path
 
 
 @pytest.mark.parametrize(
-    "sheet",
+    ("sheet", "label", "expected"),
     [
-        "file,Genotype,Treatment / a,ko,saline",
-        "file,Mouse,Subject / a,1,1",
-        "file,animal,Day,Session / a,m1,1,1 / b,m1,1,2 / c,m1,2,1",
+        (
+            "file,Genotype,Treatment / a,ko,saline / b,ko,drug / c,wt,drug",
+            "group",
+            ["ko, saline", "ko, drug", "wt, drug"],
+        ),
+        ("file,Mouse,Subject / a,1,x / b,1,x / c,2,y", "animal", ["1", "1", "2"]),
+        ("file,_TargetID / a,m1 / b,M1 / c,m2", "animal", ["m1", "m1", "m2"]),
+        ("file,animal,Day,Session / a,m1,2,1 / b,m1,1,2 / c,m1,1,1", "session", [3, 2, 1]),
+        ("file,day / a,2024-02-01 / b,2024-01-30 / c,2024-02-01", "session", [2, 1, 2]),
+        ("file,day / a,01.02.24 / b,31.01.24 / c,02.02.24", "session", [2, 1, 3]),
+        ("file,day / a,45322 / b,45321 / c,45324", "session", [2, 1, 3]),
+        ("file,Date / a,1/31/2024 / b,2/2/2024 / c,2/1/2024", "session", [1, 3, 2]),
     ],
 )
-def test_two_columns_with_one_meaning_are_asked_about(sheet, pool, tmp_path):
-    with pytest.raises(InputError, match=r"both '\w+' and '\w+' could be the"):
-        labelled(pool, tmp_path, sheet)
+def test_crossed_columns_and_dates(sheet, label, expected, pool, tmp_path, caplog):
+    assert list(labelled(pool, tmp_path, sheet)[label]) == expected
+    assert caplog.messages
+
+
+def test_a_sheet_in_another_language(pool, tmp_path):
+    rename = {"Datei": "file", "Maus": "animal", "Tag": "day"}
+    table = labelled(pool, tmp_path, "Datei;Maus;Tag / a;x;1 / b;x;2 / c;y;1", rename=rename)
+    assert table[["animal", "session"]].to_numpy().tolist() == [["x", 1], ["x", 2], ["y", 1]]
+
+
+def test_a_crossover_is_replayed_as_one_life(pool, tmp_path):
+    sheet = "file,animal,group,day / a,m1,{},1 / b,m1,drug,2 / c,m2,drug,1"
+    crossed, plain = (
+        labelled(pool, tmp_path, sheet.format(first), torchtdhl.replay, model="classic")
+        for first in ("saline", "drug")
+    )
+    assert crossed["value"].max() > 0
+    assert list(crossed["value"]) == list(plain["value"])
 
 
 def test_a_labels_own_name_settles_the_question(pool, tmp_path, caplog):

@@ -231,6 +231,19 @@ def test_sleaps_analysis_file(axes, pool, tmp_path):
         assert_the_path(tmp_path, pool, body_part="back", **AT_2_HZ)
 
 
+def test_sleaps_file_that_is_not_transposed(pool, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["track_names"], file["node_names"] = [b"a"], [b"back"]
+        file["tracks"], file.attrs["transpose"] = PLACES[:, None, :, None], False
+    assert_the_path(tmp_path, pool, **AT_2_HZ)
+
+
+def test_simbas_confidences(pool, tmp_path):
+    rows = [[x, y, "0.1" if time == "1.0" else "0.9"] for time, x, y in ROWS]
+    (tmp_path / "a.csv").write_text(text([["Nose_x", "Nose_y", "Nose_p"], *rows]))
+    assert_the_path(tmp_path, pool, lost=1, **AT_2_HZ)
+
+
 def test_poses_in_nwb(pool, tmp_path, caplog):
     file = NWBFile("test", "test", datetime.now(UTC))
     module = file.create_processing_module("behavior", "poses")
@@ -258,12 +271,13 @@ def test_poses_in_nwb(pool, tmp_path, caplog):
     ("option", "value"),
     [("frame_rate", 25), ("likelihood", 0.5), ("body_part", "nose"), ("time_unit", "ms")],
 )
-def test_an_option_is_used_or_refused(option, value, pool, tmp_path, caplog):
+def test_an_option_is_used_or_warned_of(option, value, pool, tmp_path, caplog):
     (tmp_path / "a.csv").write_text(table("time,frame,x,y", "0:0{t},{n},{x},{y}"))
     flag = f"--{option.replace('_', '-')} does not apply to"
-    with pytest.raises(InputError, match=flag):
-        assert_the_path(tmp_path, pool, **{option: value})
-    # Beside a file that does use it, the option is allowed, and the user is told.
+    assert_the_path(tmp_path, pool, **{option: value})
+    assert flag in caplog.text
+    caplog.clear()
+    # Beside a file that does use it, the warning names only the other.
     clock = "frame" if option == "frame_rate" else "time"
     header = f"{clock},nose.x,nose.y,nose.likelihood"
     (tmp_path / "b.csv").write_text(table(header, "{n},{x},{y},1"))

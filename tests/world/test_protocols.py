@@ -140,6 +140,31 @@ def test_a_stages_settings_act_as_the_runs_would_and_end_with_it(engine, tmp_pat
     assert scores["time_at_goal_share"].equals(scores["time_at_goal_s"])
 
 
+@pytest.mark.thorough_after(1)
+@ENGINES
+def test_one_trial_of_a_session_is_a_probe(engine, tmp_path):
+    def run(name, **keys):
+        stages = [stage(goals=[goal(0.4, 0)], **keys)]
+        options = {"goal_radius": 0.6, "figures": name == "mixed", "tensorboard": True}
+        return train(tmp_path / name, stages=stages, **options, **engine)
+
+    mixed = run("mixed", sessions=2, repeats=3, probe_trials=[{"session": 2, "trial": 2}])
+    assert list(mixed.trials["probe"]) == 2 * [0, 0, 0, 0, 1, 0]
+    probes = mixed.trials[mixed.trials["probe"] == 1]
+    assert list(probes["duration_s"]) == [3, 3]
+    assert not probes["rewarded"].any()
+    assert len(mixed.probe_steps(0)) == 30
+    assert list(analysis.probe_scores(mixed)["session"]) == [2, 2]
+    assert analysis.latency_curve(mixed)["mean"].iloc[1] == pytest.approx(
+        mixed.trials.query("session == 2 and probe == 0")["latency_s"].mean()
+    )
+    # With the same starts, a last trial that is a probe adds nothing to what was learned.
+    same = {"sessions": 2, "repeats": 1, "starts": [[-0.3, 0]]}
+    whole = run("whole", **same, probes=[2])
+    single = run("single", **same, probe_trials=[{"session": 2, "trial": 1}])
+    pd.testing.assert_frame_equal(whole.trials, single.trials)
+
+
 def test_a_stage_can_learn_in_a_run_that_does_not(tmp_path):
     stages = [stage(), stage("on", after="train", settings={"learning_rate": 1e-3})]
     run = train(tmp_path, stages=stages, learning_rate=0, goal_radius=0.6)

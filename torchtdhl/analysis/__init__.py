@@ -1,6 +1,7 @@
 """Numbers from a stored run. The agent is the unit of every mean, error and test."""
 
 from torchtdhl.analysis.activity import record_probe
+from torchtdhl.analysis.differences import group_difference
 from torchtdhl.analysis.hidden_layer import dimensionality, rate_maps
 from torchtdhl.analysis.learning import (
     choice_curve,
@@ -17,6 +18,7 @@ __all__ = [
     "choice_curve",
     "coordinate_maps",
     "dimensionality",
+    "group_difference",
     "latency_curve",
     "probe_scores",
     "probe_summary",

@@ -112,7 +112,8 @@ def chance_level(
     if naive_levels.mean() <= even_levels.mean():
         return Chance(even_levels)
     trial_variance = np.mean([scores[layout].var(axis=1).mean() for layout in layouts])
-    scored_trials = stage.trials_per_session / len(stage.cues) * len(stage.scored_cues)
+    probes = len(stage.probes_in(session)) or stage.trials_per_session
+    scored_trials = max(1, probes / len(stage.cues) * len(stage.scored_cues))
     return Chance(naive_levels, trial_variance / scored_trials, trial_variance / len(paths))
 
 
@@ -120,7 +121,8 @@ def chance_level(
 def chance_visit_ratio(settings: Settings, stage: Stage, folder: Path | None = None) -> float:
     """One level for a stage's probes, to print or to draw beside the agents' mean."""
     agents = range(settings.agents if any(goal.draw for goal in stage.goals) else 1)
-    return float(chance_level(settings, stage, stage.probes[-1], agents, folder).levels.mean())
+    session = stage.sessions_with_a_probe[-1]
+    return float(chance_level(settings, stage, session, agents, folder).levels.mean())
 
 
 def store_own_naive_paths(folder: Path, settings: Settings, parts: Parts) -> None:
@@ -129,9 +131,9 @@ def store_own_naive_paths(folder: Path, settings: Settings, parts: Parts) -> Non
         return
     stages = []
     for stage in settings.stages:
-        if stage.probes and stage.goals:
+        if (sessions := stage.sessions_with_a_probe) and stage.goals:
             agents = range(settings.agents if any(goal.draw for goal in stage.goals) else 1)
-            layouts = {layout_of(settings, a, stage, s) for a in agents for s in stage.probes}
+            layouts = {layout_of(settings, a, stage, s) for a in agents for s in sessions}
             if _depends_on_paths(
                 settings.in_stage(stage), compares_places(settings, stage), layouts
             ):

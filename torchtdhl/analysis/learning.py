@@ -34,14 +34,12 @@ def _at_ends_of_sessions(run: Run, measure: str) -> pd.DataFrame:
 
 def scored_trials(run: Run, probe: bool) -> pd.DataFrame:
     """The trials of scored cues, from sessions that the agent completed."""
-    trials = run.trials[run.trials["probe"] == int(probe)]
-    kept = []
+    trials, kept = run.trials, []
     for stage in run.settings.stages:
         in_stage = trials[trials["stage"] == stage.name]
         shown = in_stage.groupby(["agent", "session"])["trial"].transform("size")
-        kept.append(
-            in_stage[(shown == stage.trials_per_session) & in_stage["cue"].isin(stage.scored_cues)]
-        )
+        is_wanted = (in_stage["probe"] == int(probe)) & in_stage["cue"].isin(stage.scored_cues)
+        kept.append(in_stage[is_wanted & (shown == stage.trials_per_session)])
     return pd.concat(kept).sort_values("session", kind="stable")
 
 
@@ -244,13 +242,18 @@ def final_scores(run: Run) -> pd.DataFrame:
     """
     means, probes, tables = session_means(run), probe_scores(run), []
     for stage in run.settings.stages:
-        training = [s for s in range(1, stage.sessions + 1) if s not in stage.probes]
+        training = [
+            session
+            for session in range(1, stage.sessions + 1)
+            if len(stage.probes_in(session)) < stage.trials_per_session
+        ]
         late = training[len(training) - math.ceil(len(training) / 10) :]
         groups = means[(means["stage"] == stage.name) & means["session"].isin(late)].groupby(
             "agent"
         )
         ending = groups[["latency_s", "duration_s", "rewarded"]].mean()[groups.size() == len(late)]
-        last = (probes["stage"] == stage.name) & (probes["session"] == max(stage.probes, default=0))
+        last_probe = max(stage.sessions_with_a_probe, default=0)
+        last = (probes["stage"] == stage.name) & (probes["session"] == last_probe)
         table = pd.DataFrame({"stage": stage.name, "agent": range(run.settings.agents)})
         table["diverged"] = table["agent"].isin(run.diverged).astype(int)
         table = table.join(ending, on="agent")

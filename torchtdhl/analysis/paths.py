@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from torchtdhl.analysis.arrivals import Arrival, find_arrival
 from torchtdhl.analysis.maps import session_goals, whole_path
-from torchtdhl.analysis.path_measures import MEASURES, entries, measure_path
+from torchtdhl.analysis.path_measures import ALL_MEASURES, FIRST_ENTRY, MEASURES, measure_path
 from torchtdhl.analysis.track import Track
-from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.run import Run, stored_trials
-from torchtdhl.world.protocol import Target, counted_goals, place_goals
+from torchtdhl.world.protocol import Target, counted_goals
 
 LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")
 
@@ -40,14 +40,13 @@ class TrialPath:
 
     def row(self) -> dict[str, Any]:
         lost_share = math.nan if self.track is None else self.track.lost_share
-        labels = {name: self.labels.get(name) for name in LABELS}
-        return labels | self.measures() | {"lost_share": lost_share}
+        return table_row(self.labels, self.measures(), lost_share)
 
-    def measures(self, wanted: Collection[str] = MEASURES) -> dict[str, float]:
+    def measures(self, wanted: Collection[str] = ALL_MEASURES) -> dict[str, float]:
         """A measure that is not `wanted` may be left empty."""
         known = self.known or {}
         if self.track is None:
-            return dict.fromkeys(MEASURES, math.nan) | known
+            return dict.fromkeys(ALL_MEASURES, math.nan) | known
         return (
             measure_path(
                 self.settings,
@@ -57,49 +56,46 @@ class TrialPath:
                 bool(self.labels["probe"]),
                 between=self.known is None or self.settings.whole_move,
                 wanted={name for name in wanted if name not in known},
+                repairs=self.track.repairs,
             )
             | known
         )
 
-    def arrival(self, between: bool = True) -> tuple[float, Target] | None:
-        """When the animal first enters a goal, on the track's clock, and which."""
-        assert self.track is not None
-        time, position = self.track.time, self.track.position
-        entered = (
-            (entries(self.settings, time, position, g.position, between), g) for g in self.goals
+    def arrival(self, between: bool = True) -> Arrival | None:
+        """On the track's clock. None if there is no track or no goal."""
+        if self.track is None or not self.goals:
+            return None
+        track, goals = self.track, [goal.position for goal in self.goals]
+        is_probe = bool(self.labels["probe"])
+        return find_arrival(
+            self.settings, track.time, track.position, goals, is_probe, between, track.repairs
         )
-        return min(((float(times[0]), goal) for times, goal in entered if len(times)), default=None)
 
 
-def animal_path(track: Track, task: Settings) -> TrialPath:
-    """What the sheet does not say is the task's first stage, and that stage's only cue."""
-    given = track.labels
-    if track.number_in_file is not None:
-        given = {"trial": track.number_in_file} | given
-    stage = stage_named(task, given.get("stage", task.stages[0].name))
-    settings, cue = task.in_stage(stage), given.get("cue", stage.cues[0])
-    has_place = "goal_x" in given and "goal_y" in given
-    if cue not in stage.cues or ("cue" not in given and len(stage.cues) > 1 and not has_place):
-        raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
-    goals = counted_goals(place_goals(settings, 0, stage, 1), cue)
-    if has_place:
-        reward = goals[0].reward if goals else settings.reward
-        goals = [Target(1, cue, (given["goal_x"], given["goal_y"]), True, reward, reward)]
-    elif any(goal.draw for goal in stage.goals if goal.cue == cue):
-        raise InputError("its goal is drawn, so the sheet should give goal_x and goal_y.")
-    probe = int(bool(given.get("probe", given.get("session") in stage.probes)))
-    labels = given | {"source": track.source, "stage": stage.name, "cue": cue, "probe": probe}
-    return TrialPath(labels, settings, tuple(goals), track)
+def table_row(
+    labels: dict[str, Any], measures: dict[str, float], lost_share: float = math.nan
+) -> dict[str, Any]:
+    """A row of the table that `measure` gives."""
+    values = labels | dict.fromkeys(ALL_MEASURES, math.nan) | measures | {"lost_share": lost_share}
+    return {name: values.get(name) for name in (*LABELS, *MEASURES, "lost_share", FIRST_ENTRY)}
 
 
-def agent_paths(run: Run) -> Iterator[TrialPath]:
+def group_names(runs: Sequence[Run]) -> list[str]:
+    """Each run is a group, named by as much of its folder's path as tells the runs apart."""
+    folders, depth = [run.path.parts for run in runs], 1
+    while len({parts[-depth:] for parts in folders}) < len(set(folders)):
+        depth += 1
+    return ["/".join(parts[-depth:]) for parts in folders]
+
+
+def agent_paths(run: Run, group: str) -> Iterator[TrialPath]:
     """Every trial of a stored run."""
     in_stage = {stage.name: run.settings.in_stage(stage) for stage in run.settings.stages}
     for agent, trials in run.trials.groupby("agent"):
         stored = {trial.Index: steps for trial, steps in stored_trials(run, agent=agent)}
         for trial in trials.itertuples():
             labels = {name: getattr(trial, name) for name in LABELS[3:]}
-            labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": run.path.name}
+            labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": group}
             steps, goals = stored.get(trial.Index), []
             if steps is not None:
                 placed = session_goals(run, trial.stage, trial.session, agent)
@@ -120,6 +116,7 @@ def agent_path(
         unknown = math.isnan(trial.guided)
         reached = trial.rewarded if unknown else trial.goal > 0 and not trial.guided
         known = {"reached": float(reached), "latency_s": trial.latency_s}
+        known[FIRST_ENTRY] = trial.latency_s if reached else math.nan
         known["duration_s"] = trial.duration_s if math.isnan(trial.latency_s) else trial.latency_s
     seconds = known.get("duration_s", trial.duration_s)
     if steps is None:

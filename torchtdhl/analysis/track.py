@@ -9,13 +9,17 @@ import numpy as np
 class Repairs(NamedTuple):
     """What was done about a tracker's errors."""
 
-    # For each step of the path, whether it is part of a straight line across lost samples.
+    # For each sample, whether its position is made up.
+    is_lost: np.ndarray
+    # For each step of the path, whether nobody saw the animal take it.
     is_bridged: np.ndarray
     # The places that the tracker jumped to, which count as lost.
     jumped_to: np.ndarray
     placeholders: int
     # Jumps with a sound track on both sides, which stay in the path.
     jumps_kept: int
+    # The time before the animal was first seen, which is no part of the path.
+    seconds_cut: float
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,8 @@ def fit(
     Args:
         description: A fit file, or a dict of the same shape. It has settings, the `free` ranges,
             and any of `measures`, `log_measures`, `generations`, `recover` and `conditions`.
-        sources: The animals: track files, folders of them, runs, or tables of measures.
+        sources: The animals: track files, folders of them, runs, or tables of measures as files or
+            DataFrames.
         sheet: A CSV or Excel table that says which animal, session and trial each file is.
         out: A new or empty folder. By default it is a dated one under runs/.
         scheduler: The address of a Dask scheduler, or a Client. By default this machine does the
@@ -121,11 +122,14 @@ def fit(
         ['actor_noise']
     """
     began = time.process_time()
-    reading = {name: options.pop(name) for name in READING if name in options}
     source = None
     if not isinstance(description, Mapping):
         source = as_folder(description, "description")
         description = read_options(source)
+    given = {name: options.pop(name) for name in READING if name in options}
+    reading = {name: description[name] for name in READING if name in description}
+    reading |= {name: value for name, value in given.items() if value is not None}
+    description = {key: value for key, value in description.items() if key not in READING}
     plan = make_plan(merged(description, options), source)
     folder = new_folder(out, source.stem if source else "fit")
     trials, paths = read_trials(sources, plan.task, sheet, quiet, reading)

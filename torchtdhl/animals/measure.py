@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from torchtdhl.analysis.differences import POPULATION, group_difference, population_of
+from torchtdhl.analysis.learning import check_measure
+from torchtdhl.analysis.path_measures import ALL_MEASURES
 from torchtdhl.analysis.paths import TrialPath
 from torchtdhl.animals.gather import (
     Gathered,
@@ -30,15 +33,6 @@ def _task(task: PathLike | None) -> Settings | None:
     return None if task is None else resolve({"task": task})
 
 
-def table_of(gathered: Gathered) -> pd.DataFrame:
-    whole = ("session", "trial", "cue", "probe", "reached", "crossings")
-    table = pd.DataFrame([path.row() for path in gathered.paths]).astype(
-        dict.fromkeys(whole, "Int64")
-    )
-    table.attrs["failures"] = gathered.failures
-    return table
-
-
 def measure(
     sources: Sources,
     task: PathLike | None = None,
@@ -49,10 +43,11 @@ def measure(
     quiet: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
-    """Measure each trial of animals' tracks and of agents' runs.
+    """Measure each trial of animals' tracks and of agents' runs, or read a lab's own measures.
 
     Args:
-        sources: Track files, folders of them, run folders or runs.
+        sources: Track files, folders of them, runs or their folders, and tables of measures as
+            files or DataFrames.
         task: The built-in task or the task file that gives the tracks' arena and goals. A run
             brings its own.
         sheet: A CSV or Excel table that says which animal, session and trial each file is.
@@ -61,7 +56,8 @@ def measure(
         quiet: Whether to print only warnings.
         **reading: What a file does not say of itself: `unit`, `scale` (metres per pixel), `origin`,
             `flip_y`, `columns`, `time_unit`, `frame_rate` (per second), `body_part`, `likelihood`
-            and `jump_speed` (m/s). "Read your tracks" in the manual describes each.
+            and `jump_speed` (m/s), which "Read your tracks" in the manual describes. "Read your
+            tables" describes `rename`, `cells` and `empty_latency`.
 
     Returns:
         A table with a row for each trial. A measure's name ends with its unit. A file or trial that
@@ -79,14 +75,14 @@ def measure(
         raise InputError(f"figures = {str(figures)!r} is in use: give a new or empty folder.")
     settings = _task(task)
     gathered = gather_what_can_be_read(sources, settings, sheet, quiet, reading)
-    if not gathered.paths:
+    if not gathered.trials:
         # Tracks that all lie outside the arena are still drawn, as that shows the mistake.
         advice = ""
         if folder is not None and gathered.outside:
             _draw_tracks(gathered, settings, folder, quiet)
             advice = f" See the figures in {figures}."
         raise nothing_was_read(gathered, advice)
-    table = table_of(gathered)
+    table = gathered.table()
     if file is not None:
         write_table(file, table)
     if folder is not None:
@@ -122,10 +118,13 @@ def compare(
     quiet: bool = False,
     **reading: Any,
 ) -> "Figure":
-    """Draw the learning curves, paths and occupancy of each group of animals and of each run.
+    """Draw the learning curves, probes and paths of each group of animals and of each run.
+
+    Unless it is `quiet`, it also prints `analysis.group_difference` for each stage.
 
     Args:
-        sources: Track files, folders of them, run folders or runs.
+        sources: Track files, folders of them, runs or their folders, and tables of measures as
+            files or DataFrames.
         task: The built-in task or the task file that gives the tracks' arena and goals. A run
             brings its own.
         sheet: A CSV or Excel table that says which animal, session and trial each file is.
@@ -143,15 +142,47 @@ def compare(
         >>> pd.DataFrame({"time": range(11), "x": x, "y": y}).to_csv("swim.csv", index=False)
         >>> figure = torchtdhl.compare("swim.csv", "water-maze", out="swim.png", quiet=True)
     """
-    from torchtdhl.analysis.learning import check_measure
-    from torchtdhl.analysis.path_measures import MEASURES
     from torchtdhl.animals.plots.comparison import plot_comparison
     from torchtdhl.plots.style import save
 
-    check_measure(measure, MEASURES)
+    check_measure(measure, ALL_MEASURES)
     file = None if out is None else new_file(out, ".png", ".pdf")
     gathered = gather(sources, _task(task), sheet, quiet, reading)
-    figure = plot_comparison(gathered.paths, table_of(gathered), measure)
+    table = gathered.table()
+    figure = plot_comparison(gathered.trials, _ready_to_draw(table), measure)
     if file is not None:
         save(figure, file.parent, file.stem, [file.suffix[1:]])
+    if not quiet:
+        table[POPULATION] = [
+            population_of(trial.settings) if isinstance(trial, TrialPath) and trial.known else None
+            for trial in gathered.trials
+        ]
+        _print_differences(table, measure)
     return figure
+
+
+def _ready_to_draw(table: pd.DataFrame) -> pd.DataFrame:
+    """Without sessions, an animal's trials count as such."""
+    table = table.astype(dict.fromkeys(("group", "animal", "stage"), object))
+    table = table.fillna({"group": "animals", "animal": "", "stage": ""})
+    order = table.groupby(["group", "animal", "stage"]).cumcount() + 1
+    return table.assign(session=table["session"].fillna(order))
+
+
+def _print_differences(table: pd.DataFrame, measure: str) -> None:
+    if table["group"].nunique(dropna=False) < 2:
+        return
+    try:
+        tests = [
+            group_difference(in_stage, measure)
+            for _, in_stage in table.groupby("stage", dropna=False, sort=False)
+            if in_stage["group"].nunique(dropna=False) > 1 and in_stage[measure].notna().any()
+        ]
+        differences = pd.concat(tests or [group_difference(table, measure)])
+    except InputError as error:
+        print(f"The groups are not tested. {error}")
+        return
+    print(f"Differences in {measure}, first less second, with 95% intervals:")
+    print(differences.to_string(index=False, float_format="{:.3g}".format))
+    if differences["stage"].duplicated().any():
+        print("The intervals and p are corrected for the number of pairs in each stage.")

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.paths import TrialPath
 from torchtdhl.analysis.track import Track
-from torchtdhl.animals.tracks.reading import WHY_UNUSED, FileReport, Reading
+from torchtdhl.animals.tracks.reading import OF_TABLES, WHY_UNUSED, FileReport, Reading
 from torchtdhl.animals.tracks.sheet import Sheet
-from torchtdhl.errors import InputError
 
 MOSTLY_LOST = 0.5
 _MOST_NAMED = 5
+# Many trackers need a few frames to find the animal.
+_SHORTEST_CUT_TOLD_S = 0.5
 
 
 def about_files(remarks: dict[str, list[str]]) -> list[str]:
@@ -28,32 +30,32 @@ def _first_of(names: list[str]) -> str:
 
 
 def about_unused_options(
-    reading: Reading, sheet: Sheet | None, reports: dict[str, FileReport], has_failures: bool
+    reading: Reading, sheet: Sheet | None, reports: dict[str, FileReport], tables: list[str]
 ) -> list[str]:
-    """An option that no track has a use for is refused. Among mixed files, some may have none."""
-    if not reports and not has_failures:
-        given = given_reading_options(reading, has_sheet=sheet is not None)
-        if given:
-            return [
-                f"Only runs were given, which have no use for {', '.join(map(as_flag, given))}."
-            ]
+    """`tables` names the reports that are of tables of measures, and not of tracks."""
+    used = {option for report in reports.values() for option in report.used_options}
+    of_tracks = {name: report for name, report in reports.items() if name not in tables}
     warnings = []
-    for option in reading.given:
-        unused_in = [name for name, report in reports.items() if option not in report.used_options]
-        if option not in WHY_UNUSED or not unused_in:
-            continue
-        message = (
-            f"{as_flag(option)} does not apply to {_first_of(unused_in)}, as "
-            f"{'it' if len(unused_in) == 1 else 'each'} {WHY_UNUSED[option]}."
-        )
-        if len(unused_in) == len(reports) and not has_failures:
-            raise InputError(f"{message} Leave it out.")
-        warnings.append(message)
+    for option in reading.given if sheet is None else [*reading.given, "sheet"]:
+        flag = as_flag(option)
+        unused_in = [
+            name for name, report in of_tracks.items() if option not in report.used_options
+        ]
+        if option in OF_TABLES and option not in used:
+            warnings.append(f"{flag} is not used, as it needs {OF_TABLES[option]}.")
+        elif not of_tracks and option not in (*used, "rename"):
+            given = "runs and tables of measures" if reports else "runs"
+            warnings.append(f"{flag} does not apply, as only {given} were given.")
+        elif option in WHY_UNUSED and unused_in:
+            warnings.append(
+                f"{flag} does not apply to {_first_of(unused_in)}, as "
+                f"{'it' if len(unused_in) == 1 else 'each'} {WHY_UNUSED[option]}."
+            )
+    all_reports = [*reports.values(), *([sheet.report] if sheet else [])]
+    for old in reading.rename or {}:
+        if not any(old in report.renamed for report in all_reports):
+            warnings.append(f"--rename names the column {old!r}, which no file has.")
     return warnings
-
-
-def given_reading_options(reading: Reading, has_sheet: bool) -> list[str]:
-    return [*reading.given, "sheet"] if has_sheet else list(reading.given)
 
 
 def as_flag(option: str) -> str:
@@ -81,6 +83,13 @@ def about_lost_samples(tracks: Sequence[Track]) -> list[str]:
             f"Kept {counted(total, 'jump')} in the path, as the track goes on from there "
             f"({_where_most(kept)})."
         )
+    cut = {name: repairs.seconds_cut for name, repairs in repaired}
+    if late := [name for name in cut if cut[name] > _SHORTEST_CUT_TOLD_S]:
+        latest = max(late, key=lambda name: cut[name])
+        warnings.append(
+            f"The time before the animal is first seen is left out of {counted(len(late), 'track')}"
+            f". It is longest in {latest}, at {cut[latest]:.1f} s."
+        )
     warnings += [
         f"In {track.name}, {track.lost_share:.0%} of the samples are lost. Its measures rest "
         "mostly on the straight lines that bridge them."
@@ -88,6 +97,23 @@ def about_lost_samples(tracks: Sequence[Track]) -> list[str]:
         if track.lost_share >= MOSTLY_LOST
     ]
     return warnings
+
+
+def about_entries_without_escape(paths: Sequence[TrialPath]) -> list[str]:
+    names, never = [], 0
+    for path in paths:
+        arrival = None if path.labels["probe"] else path.arrival()
+        if arrival and path.track and len(arrival.entries) and arrival.escape != arrival.entries[0]:
+            names.append(path.track.name)
+            never += arrival.escape is None
+    if not names:
+        return []
+    later = f", and in {never} it never escaped" if never else ""
+    return [
+        f"In {counted(len(names), 'trial')}, such as {names[0]}, the animal entered the goal and "
+        f"went on{later}. latency_s is the time to the escape, and "
+        "first_entry_s the time to that entry."
+    ]
 
 
 def _where_most(counts: dict[str, int]) -> str:

@@ -1,6 +1,7 @@
 """What the model's critic makes of an animal's own trials."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchtdhl._base.torch_state import standard_arithmetic
-from torchtdhl.analysis.path_measures import stops_short
 from torchtdhl.analysis.paths import LABELS, TrialPath
+from torchtdhl.analysis.subjects import subjects
 from torchtdhl.animals.gather import Sources, gather
 from torchtdhl.animals.tracks.reading import READING
 from torchtdhl.engines.learner import Learner
@@ -33,6 +34,8 @@ from torchtdhl.usercode.check import check_users_code
 from torchtdhl.usercode.identity import split_parts
 from torchtdhl.world.protocol import Target, Trial
 from torchtdhl.world.reward import reward_course
+
+log = logging.getLogger("torchtdhl")
 
 
 @standard_arithmetic()
@@ -89,9 +92,16 @@ def replay(
     gathered = gather(sources, settings, sheet, quiet, reading)
     if any(path.known is not None for path in gathered.paths):
         raise InputError("A run has its own value and TD error, in run.steps(). Give only tracks.")
-    animals: dict[Any, list[TrialPath]] = {}
-    for path in gathered.paths:
-        animals.setdefault((path.labels.get("group"), path.labels.get("animal")), []).append(path)
+    if not gathered.paths:
+        raise InputError("A table of measures has no paths to replay. Give tracks.")
+    for name in gathered.tables:
+        if name not in gathered.failures:
+            gathered.failures[name] = "it has measures, and no paths to replay."
+            log.warning("%s is left out: %s", name, gathered.failures[name])
+    labels = pd.DataFrame([path.labels for path in gathered.paths], columns=list(LABELS))
+    animals: dict[int, list[TrialPath]] = {}
+    for subject, path in zip(subjects(labels), gathered.paths, strict=True):
+        animals.setdefault(subject, []).append(path)
     tables = []
     progress = Progress(len(gathered.paths), "trial", quiet)
     with progress, compute_threads(1, tf32=False), telling_of_compiling(quiet):
@@ -174,16 +184,17 @@ def _led_trial(path: TrialPath, number: int) -> Trial:
 
 
 def _outcome(path: TrialPath) -> tuple[Target | None, float, bool]:
-    """The goal that the animal came to, after how long, and whether it was put there."""
+    """The goal that the animal escaped to, after how long, and whether it was put there."""
     assert path.track is not None
     settings, time, end = path.settings, path.track.time, path.track.position[-1]
     if path.labels["probe"] or not path.goals:
         return None, 0, False
     # A track at the model's own pace is tested as the model's own moves are.
     at_model_pace = np.allclose(np.diff(time), settings.dt, rtol=1e-3)
-    if arrival := path.arrival(between=settings.whole_move or not at_model_pace):
-        return arrival[1], arrival[0] - time[0], False
+    arrival = path.arrival(between=settings.whole_move or not at_model_pace)
+    if arrival is not None and arrival.escape is not None:
+        goal = next(target for target in path.goals if target.position == arrival.goal)
+        return goal, arrival.escape - time[0], False
     goal = min(path.goals, key=lambda target: math.dist(target.position, end))
-    just_short = stops_short(settings, end, goal.position)
-    arrives = just_short or path.stage.guide or path.labels.get("reward")
-    return goal if arrives else None, np.ptp(time), not just_short
+    is_carried = path.stage.guide or path.labels.get("reward")
+    return goal if is_carried else None, np.ptp(time), True

@@ -29,7 +29,7 @@ Table = Annotated[str, flag("a new .csv or .parquet file", "FILE")]
 
 @dataclass(kw_only=True)
 class _Reading:
-    """What the tracks' files do not say themselves."""
+    """What the files do not say themselves."""
 
     unit: Annotated[str | None, flag("m, cm or mm (default: the file's own, or m)", "UNIT")] = None
     scale: Annotated[str | None, flag("metres per pixel, in place of a unit", "N")] = None
@@ -60,6 +60,17 @@ class _Reading:
         str | None,
         flag("m/s above which a step is a tracking error; inf keeps all (default: about 2)", "N"),
     ] = None
+    rename: Annotated[
+        tuple[str, ...] | None,
+        DisallowNone,
+        flag("what a table's columns mean, as in Maus=animal Tag=day", "OLD=NEW [OLD=NEW ...]"),
+    ] = None
+    cells: Annotated[
+        str | None, flag("the measure in a wide table's cells (default: latency)", "NAME")
+    ] = None
+    empty_latency: Annotated[
+        str | None, flag("missing, or the seconds at which an empty latency counts", "N")
+    ] = None
 
 
 READING_FLAGS = {field.name for field in fields(_Reading)}
@@ -68,7 +79,8 @@ READING_FLAGS = {field.name for field in fields(_Reading)}
 @dataclass(kw_only=True)
 class _Tracks:
     files: Annotated[
-        Positional[tuple[str, ...]], flag("tracks, folders of them, or runs", "FILE [FILE ...]")
+        Positional[tuple[str, ...]],
+        flag("tracks, folders of them, tables of measures, or runs", "FILE [FILE ...]"),
     ]
     task: Annotated[str | None, flag("the task that gives the tracks' arena and goals", "TASK")] = (
         None
@@ -81,7 +93,9 @@ class _Tracks:
 
     def _call(self, function: Any, **more: Any) -> Any:
         options = {"task": self.task, "sheet": self.sheet, "quiet": self.quiet}
-        return function(self.files, **options, **vars(self.reading), **more)
+        # A switch that was not given must not override a fit file.
+        reading = {name: value for name, value in vars(self.reading).items() if value is not False}
+        return function(self.files, **options, **reading, **more)
 
     def _report(self, table: Any, out: str) -> int:
         failures = len(table.attrs["failures"])
@@ -107,7 +121,7 @@ class Measure(_Tracks):
 
 @dataclass(kw_only=True)
 class Compare(_Tracks):
-    """Draw animals' and agents' learning curves, paths and occupancy together."""
+    """Draw animals' and agents' curves, probes and paths together, and test their differences."""
 
     measure: Annotated[str, flag("what the curves show (default: latency_s)", "NAME")] = "latency_s"
     out: Annotated[str, flag("a new .png or .pdf file", "FILE")] = "comparison.png"

@@ -118,6 +118,12 @@ def _check_stage(settings: Settings, stage: Stage) -> None:
         raise InputError(f"cue {max(stage.cues)} needs more than {settings.cue_cells} cue_cells.")
     if stage.goals and not any(goal.scored for goal in stage.goals):
         raise InputError("at least one goal should be scored.")
+    for probe in stage.probe_trials:
+        if probe.trial > stage.trials_per_session:
+            raise InputError(
+                f"probe_trials has trial {probe.trial}, but a session's trials run from 1 to "
+                f"{stage.trials_per_session}."
+            )
     if stage.guide and not stage.goals:
         raise InputError("guide needs a goal to lead to.")
     if stage.silence.bump and not settings.bump:

@@ -189,6 +189,8 @@ def _resolved_stages(settings: Settings, tables: Iterable[Any]) -> tuple[Stage, 
             goals = resolved[after].goals
         _check_sessions(stage.name, "probes", stage.probes, stage.sessions)
         _check_sessions(stage.name, "record", stage.record, stage.sessions)
+        probed = tuple(probe.session for probe in stage.probe_trials)
+        _check_sessions(stage.name, "probe_trials", probed, stage.sessions)
         sessions = settings.sessions or longest
         probes = stage.probes
         if stage.sessions < longest:
@@ -201,7 +203,13 @@ def _resolved_stages(settings: Settings, tables: Iterable[Any]) -> tuple[Stage, 
             for listed in (probes, stage.record)
         )
         resolved[stage.name] = replace(
-            stage, after=after, goals=goals, sessions=sessions, probes=probes, record=record
+            stage,
+            after=after,
+            goals=goals,
+            sessions=sessions,
+            probes=probes,
+            record=record,
+            probe_trials=tuple(probe for probe in stage.probe_trials if probe.session <= sessions),
         )
     return tuple(resolved.values())
 

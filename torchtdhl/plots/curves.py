@@ -142,7 +142,7 @@ def plot_probes(*runs: Run, measure: str | None = None) -> Figure:
         (run, stage)
         for run in runs
         for stage in run.settings.stages
-        if stage.probes and stage.goals
+        if stage.sessions_with_a_probe and stage.goals
     ]
     comparing = all(compares_places(run.settings, stage) for run, stage in probed)
     measure = measure or ("visit_ratio" if comparing else "time_at_goal_share")

@@ -22,6 +22,7 @@ PALETTE = (
 )
 LABELS = {
     "latency_s": "Latency (s)",
+    "first_entry_s": "Time to the first entry (s)",
     "duration_s": "Trial duration (s)",
     "rewarded": "Trials rewarded (%)",
     "mean_abs_td_error": "Mean |TD error| (1/s)",

@@ -78,14 +78,20 @@ def near_and_in_sight(
     return near
 
 
-def share_of_floor(settings: Settings, goals: Sequence[Point], radius: float) -> float:
-    """The share of the free floor that lies near any of the goals, and in its sight."""
+def floor_points(settings: Settings) -> np.ndarray:
+    """A fine grid of points [points, 2] over the free floor."""
     half, side = settings.arena.size / 2, 400
     axis = (np.arange(side) + 0.5) / side * 2 * half - half
     points = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     points = points[shapely.contains_xy(outline(settings.arena), *points.T)]
     for x, y, disc_radius in discs(settings):
         points = points[np.hypot(*(points - (x, y)).T) >= disc_radius]
+    return points
+
+
+def share_of_floor(settings: Settings, goals: Sequence[Point], radius: float) -> float:
+    """The share of the free floor that lies near any of the goals, and in its sight."""
+    points = floor_points(settings)
     near = [near_and_in_sight(settings, points, goal, radius) for goal in goals]
     return float(np.any(near, axis=0).mean())
 

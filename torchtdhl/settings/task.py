@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -202,6 +202,14 @@ def _name(value: Any) -> Any:
 
 
 @dataclass(frozen=True, config=STRICT_KEYS)
+class ProbeTrial:
+    """A probe that takes the place of one trial of a training session."""
+
+    session: Count
+    trial: Count
+
+
+@dataclass(frozen=True, config=STRICT_KEYS)
 class Stage:
     name: Annotated[str, Field(max_length=100), BeforeValidator(_name)]
     sessions: Count
@@ -218,6 +226,17 @@ class Stage:
     walls: tuple[Wall, ...] | None = None
     guide: bool = False
     record: Annotated[tuple[Count, ...], ONE_OR_MANY] = ()
+    probe_trials: tuple[ProbeTrial, ...] = ()
+
+    def probes_in(self, session: int) -> Collection[int]:
+        """The numbers of the session's trials that are probes."""
+        if session in self.probes:
+            return range(1, self.trials_per_session + 1)
+        return {probe.trial for probe in self.probe_trials if probe.session == session}
+
+    @property
+    def sessions_with_a_probe(self) -> list[int]:
+        return sorted({*self.probes, *(probe.session for probe in self.probe_trials)})
 
     @property
     def cues(self) -> list[int]:

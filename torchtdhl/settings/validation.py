@@ -14,6 +14,7 @@ from torchtdhl.settings.task import (
     ArenaSettings,
     Goal,
     Obstacle,
+    ProbeTrial,
     SharedStageSettings,
     Stage,
 )
@@ -24,6 +25,7 @@ _TABLES = {
     "obstacles": Obstacle,
     "stages": Stage,
     "goals": Goal,
+    "probe_trials": ProbeTrial,
     "settings": SharedStageSettings,
 }
 # The paper's symbols are too short for a spelling match.

@@ -133,7 +133,7 @@ class Run:
         if agent is not None:
             check_agent(self, agent)
         stages = self.settings.stages if stage is None else [self.stage(stage)]
-        kept = sorted({number for chosen in stages for number in (*chosen.probes, *chosen.record)})
+        kept = sorted({number for chosen in stages for number in _sessions_with_steps(chosen)})
         if session is not None and session not in kept:
             raise InputError(f"session = {session!r}: steps are kept only for sessions {kept}.")
         found = stored_trials(self, agent=agent, stage=stage, session=session)
@@ -151,6 +151,10 @@ class Run:
         check_agent(self, agent)
         found = probe_trials(self, agent=agent)
         return _steps_table(self, found, ["stage", "session", "trial", "cue"])
+
+
+def _sessions_with_steps(stage: Stage) -> list[int]:
+    return [*stage.sessions_with_a_probe, *stage.record]
 
 
 def _steps_table(
@@ -182,7 +186,7 @@ def stored_trials(run: Run, **equal_to: Any) -> Iterator[tuple[Any, np.ndarray]]
     For a whole population, a damaged file is reported and passed over.
     """
     table = run.trials.assign(row=run.trials.groupby("agent").cumcount())
-    kept = {(s.name, number) for s in run.settings.stages for number in (*s.probes, *s.record)}
+    kept = {(s.name, number) for s in run.settings.stages for number in _sessions_with_steps(s)}
     table = table[pd.MultiIndex.from_frame(table[["stage", "session"]]).isin(kept)]
     for column, value in equal_to.items():
         table = table if value is None else table[table[column] == value]

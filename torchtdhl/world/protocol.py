@@ -124,10 +124,18 @@ def draw_session(settings: Settings, agent: int, stage: Stage, session: int) -> 
             )
             for row in draws
         ]
-    probe = session in stage.probes
+    probes = stage.probes_in(session)
     return [
         Trial(
-            stage, session, number, cues[cue], points[start], goals, probe, settings, number == size
+            stage,
+            session,
+            number,
+            cues[cue],
+            points[start],
+            goals,
+            number in probes,
+            settings,
+            ends_session=number == size,
         )
         for number, (cue, start, goals) in enumerate(zip(order, starts, targets, strict=True), 1)
     ]

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.analysis.subjects import subjects
 from torchtdhl.animals.fitting.animals import ALL
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
@@ -17,7 +18,7 @@ TRIAL_LABELS = ("source", "animal", "group", "stage", "session", "trial")
 
 
 def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
-    """With a stage and a group for every trial, and only the columns that a fit uses."""
+    """With a group for every trial, and only the columns that a fit uses."""
     trials = trials.reindex(columns=[*TRIAL_LABELS, "probe", *MEASURES]).reset_index(drop=True)
     for label in ("animal", "session"):
         if (unknown := trials[label].isna()).any():
@@ -27,8 +28,8 @@ def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
             )
     text = dict.fromkeys(("animal", "group", "stage"), object)
     trials = trials.astype(text | {"session": int, "trial": "Int64", "probe": "Int64"})
-    trials["stage"] = trials["stage"].fillna(task.stages[0].name)
     trials["group"] = trials["group"].fillna("no group").replace(ALL, f"{ALL} (a group)")
+    trials["group"] = _groups_of_whole_animals(trials, task)
     for name, in_stage in trials.groupby("stage"):
         _check_stage(in_stage, stage_named(task, str(name)), task)
     numbered = trials.dropna(subset="trial")
@@ -36,6 +37,20 @@ def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
         trial = numbered[twice].iloc[0]
         raise InputError(f"{_who_and_when(trial)} has two trials numbered {trial['trial']}.")
     return trials.drop(columns="probe").astype(dict.fromkeys(MEASURES, float))
+
+
+def _groups_of_whole_animals(trials: pd.DataFrame, task: Settings) -> pd.Series:
+    """An agent has one set of settings for life, so a crossover's groups are its orders."""
+    stages = {stage.name: index for index, stage in enumerate(task.stages)}
+    in_order = trials.assign(stage=trials["stage"].map(stages), subject=subjects(trials))
+    by_animal = in_order.sort_values(["stage", "session", "trial"]).groupby("subject")["group"]
+    groups = in_order["subject"].map(by_animal.unique().map(", then ".join))
+    if (changed := groups[groups != trials["group"]]).size:
+        log.warning(
+            "A fit gives each animal one group, which in a crossover is the order, such as %r.",
+            changed.iloc[0],
+        )
+    return groups
 
 
 def _who_and_when(trial: Any) -> str:
@@ -50,12 +65,16 @@ def _check_stage(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
             f"{lead}: they run from {first} to {last}, and the task's from 1 to {stage.sessions}. "
             "Number them from 1, and give the task as many."
         )
-    is_wrong = (trials["probe"] == 1) != trials["session"].isin(stage.probes)
+    is_probe = trials["probe"] == 1
+    is_wrong = (is_probe & ~trials["session"].isin(stage.sessions_with_a_probe)) | (
+        ~is_probe & trials["session"].isin(stage.probes)
+    )
     if is_wrong.any():
-        trial = trials[is_wrong.fillna(False)].iloc[0]
+        trial = trials[is_wrong].iloc[0]
         raise InputError(
             f"{lead}. {_who_and_when(trial)} has probe = {trial['probe']}, and the task's probes "
-            f"are {list(stage.probes)}."
+            f"are {list(stage.probes)}. For a probe among training trials, give the stage "
+            "probe_trials."
         )
     counts = trials.groupby(["group", "animal", "session"]).size().rename("count").reset_index()
     fullest = counts.loc[counts["count"].idxmax()]
@@ -80,7 +99,7 @@ def _check_stage(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
     if absent := set(range(1, last + 1)) - set(trials["session"]):
         log.warning("No animal has session %d of stage %r.", min(absent), stage.name)
     limit = task.in_stage(stage).max_time
-    longest = trials["latency_s"][~trials["session"].isin(stage.probes)].astype(float).max()
+    longest = trials["latency_s"][~is_probe].astype(float).max()
     if longest > 1.1 * limit:
         log.warning(
             "An animal took %g s, and agents stop at max_time = %g s. Check the unit and the task.",

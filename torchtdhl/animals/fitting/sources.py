@@ -1,6 +1,5 @@
 """Read a fit's animals, from tracks, runs and tables of measures."""
 
-import logging
 from typing import Any
 
 import pandas as pd
@@ -8,16 +7,11 @@ import pandas as pd
 from torchtdhl.analysis.paths import SessionPath, TrialPath
 from torchtdhl.animals.fitting.animals import sessions_of
 from torchtdhl.animals.fitting.matching import checked_trials
-from torchtdhl.animals.fitting.measure_table import read_measure_table
-from torchtdhl.animals.gather import Sources, gather, source_paths
-from torchtdhl.animals.measure import table_of
-from torchtdhl.animals.reading_messages import about_files, as_flag, given_reading_options
-from torchtdhl.animals.tracks.reading import FileReport, checked_reading
+from torchtdhl.animals.gather import Sources, gather
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.storage.folders import PathLike
 
-log = logging.getLogger("torchtdhl")
 _PATHS_DRAWN, _MOST_SAMPLES_DRAWN = 8, 5000
 
 
@@ -25,30 +19,11 @@ def read_trials(
     sources: Sources, task: Settings, sheet: PathLike | None, quiet: bool, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, list[SessionPath]]:
     """A row of measures for each trial, and a few paths from the first and the last session."""
-    reading, tables, reports, others = checked_reading(options), [], {}, []
-    for path in dict.fromkeys(source_paths(sources)):
-        report = FileReport()
-        table = read_measure_table(path, reading, report) if path.is_file() else None
-        if table is None:
-            others.append(path)
-        else:
-            tables.append(table)
-            reports[str(path)] = report
-    for warning in about_files({name: report.warnings for name, report in reports.items()}):
-        log.warning("%s", warning)
-    paths: list[TrialPath] = []
-    if others or not tables:
-        gathered = gather(others, task, sheet, quiet, options)
-        paths = gathered.paths
-        tables.append(table_of(gathered))
-    else:
-        used = {option for report in reports.values() for option in report.used_options}
-        for option in given_reading_options(reading, has_sheet=bool(sheet)):
-            if option not in used:
-                flag = as_flag(option)
-                raise InputError(f"{flag} does not apply to this table of measures. Leave it out.")
-    trials = pd.concat([table.dropna(axis=1, how="all") for table in tables], ignore_index=True)
-    return checked_trials(trials, task), _some_paths(paths, task)
+    gathered = gather(sources, task, sheet, quiet, options)
+    for name in gathered.tables:
+        if name in gathered.failures:
+            raise InputError(f"The table {name} cannot be used: {gathered.failures[name]}")
+    return checked_trials(gathered.table(), task), _some_paths(gathered.paths, task)
 
 
 def _some_paths(paths: list[TrialPath], task: Settings) -> list[SessionPath]:

@@ -115,11 +115,15 @@ def checked_rows(rows: Rows, width: int) -> Rows:
     """The rows under a header of `width` cells, without any totals at their end."""
     while rows and next(filter(None, rows[-1]), "").lower().rstrip(":") in _SUMMARY_ROWS:
         rows = rows[:-1]
+    check_width(rows, width)
+    return rows
+
+
+def check_width(rows: Rows, width: int) -> None:
     if max(map(len, rows), default=0) > width and any(any(row[width:]) for row in rows):
         raise InputError(
             "its rows have more cells than its header. Are commas both delimiter and decimal mark?"
         )
-    return rows
 
 
 def is_number(cell: str) -> bool:

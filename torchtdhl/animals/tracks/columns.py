@@ -24,7 +24,7 @@ USUAL_X = (
     *("centrepositionx", "centerpositionx", "centroidx", "xcentroid", "roomx"),
 )
 # A point's confidence has its name, with one of these for x.
-CONFIDENCES = ("likelihood", "confidence", "score")
+CONFIDENCES = ("likelihood", "confidence", "score", "p", "prob", "probability")
 # Columns that say whose point a row gives, where a table has several.
 WHOSE_ROW = ("arena", "track", "ind", "individual", "bodypart", "keypoint", "node")
 

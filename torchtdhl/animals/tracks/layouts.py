@@ -3,19 +3,15 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 
-from torchtdhl.animals.tracks.cells import LINES_SEARCHED, LOST, Page, Rows, is_number, read_pages
+from torchtdhl.animals.tracks.cells import LINES_SEARCHED, LOST, Page, Rows, is_number
 from torchtdhl.animals.tracks.clock import is_clock_time
 from torchtdhl.animals.tracks.columns import (
     TrackedPoint,
     find_points,
-    listed,
     named_column,
-    parse_title,
 )
-from torchtdhl.animals.tracks.reading import FileReport, Reading
+from torchtdhl.animals.tracks.reading import Reading
 from torchtdhl.errors import InputError
 from torchtdhl.settings.values import Point
 
@@ -94,7 +90,7 @@ def _row_of_names(page: Page, reading: Reading) -> Table | None:
     """Most trackers: any metadata, a row of names, and the samples."""
     rows, first = page.rows[:LINES_SEARCHED], None
     for index, row in enumerate(rows):
-        if _is_header(reading, row):
+        if is_header(reading, row):
             first = index
             # Metadata may have an x and a y too, so the header is the row that samples follow.
             if _is_above_samples(page.rows, index):
@@ -107,11 +103,11 @@ def _row_of_names(page: Page, reading: Reading) -> Table | None:
 
 def _unnamed_columns(page: Page, reading: Reading) -> Table | None:
     """Columns that are given by number, or just time, x and y with nothing above them."""
-    first = _first_sample(page.rows)
+    first = first_sample(page.rows)
     if first is None:
         return None
     if reading.columns is not None:
-        titles = _titles_above(page.rows, first) or [""] * max(map(len, page.rows[first:]))
+        titles = titles_above(page.rows, first) or [""] * max(map(len, page.rows[first:]))
         return Table(titles, page.rows[first:])
     rows = [row for row in page.rows if any(row)]
     if all(len(row) == 3 for row in rows) and _is_value(rows[0][0]):
@@ -128,26 +124,20 @@ LAYOUTS: tuple[Callable[[Page, Reading], Table | None], ...] = (
 )
 
 
-def find_tables(path: Path, reading: Reading, report: FileReport) -> list[Table]:
-    """One for each sheet that has a track."""
-    pages = read_pages(path, partial(_is_header, reading))
-    if not pages:
-        raise InputError("it is empty.")
-    tables = [table for page in pages if (table := _first_layout(page, reading))]
-    if not tables:
-        tables = [table for page in pages if (table := _unnamed_columns(page, reading))]
-    if not tables:
-        raise InputError(_why_no_table(pages[0].rows))
-    if len(tables) < len(pages):
-        report.warnings.append(f"a track is found on {len(tables)} of the {len(pages)} sheets.")
-    return tables
+def named_tables(pages: list[Page], reading: Reading) -> list[Table]:
+    """One for each sheet whose header shows a track."""
+    return [table for page in pages if (table := _first_layout(page, reading))]
+
+
+def unnamed_tables(pages: list[Page], reading: Reading) -> list[Table]:
+    return [table for page in pages if (table := _unnamed_columns(page, reading))]
 
 
 def _first_layout(page: Page, reading: Reading) -> Table | None:
     return next((table for layout in LAYOUTS if (table := layout(page, reading))), None)
 
 
-def _is_header(reading: Reading, row: list[str]) -> bool:
+def is_header(reading: Reading, row: list[str]) -> bool:
     if len(row) < 2 or is_number(row[1]):
         return False
     if reading.columns is not None:
@@ -172,7 +162,7 @@ def _is_above_samples(rows: Rows, header: int) -> bool:
     return all(map(is_sample, below[1:4])) and len(below) > 1
 
 
-def _first_sample(rows: Rows) -> int | None:
+def first_sample(rows: Rows) -> int | None:
     """The first of the rows of values that the page ends with."""
     first = None
     for index in reversed(range(len(rows))):
@@ -183,32 +173,12 @@ def _first_sample(rows: Rows) -> int | None:
     return first
 
 
-def _titles_above(rows: Rows, first_sample: int) -> list[str]:
+def titles_above(rows: Rows, first_sample: int) -> list[str]:
     above = [row for row in rows[:first_sample] if sum(map(bool, row)) > 1 and not is_sample(row)]
     if len(above) > 1 and all(len(cell) <= 4 for cell in above[-1]):
         # The last row has units.
         return above[-2]
     return above[-1] if above else []
-
-
-def _why_no_table(rows: Rows) -> str:
-    first = _first_sample(rows)
-    if first is None:
-        return f"it has no rows of numbers. It begins with {listed(rows[0])}."
-    titles = _titles_above(rows, first)
-    if not titles:
-        return (
-            f"it has {len(rows[first])} columns with no names. Give the numbers of time, x and y, "
-            "from 1, with --columns TIME X Y, and the unit of time with --time-unit."
-        )
-    keys = [parse_title(title).key for title in titles]
-    for axis in "xy":
-        if keys.count(axis) > 1:
-            return f"it has {keys.count(axis)} columns named {axis}. Give numbers, with --columns."
-    return (
-        f"no row names the columns time, x and y. Its columns are {listed(titles)}. "
-        f"{HOW_TO_NAME_COLUMNS}"
-    )
 
 
 def _rows_of_numbers(lines: Sequence[str]) -> Rows:

@@ -53,8 +53,8 @@ def find_placeholders(
 
 def find_jumps(
     time: np.ndarray, position: np.ndarray, arena: ArenaSettings, jump_speed: float | None
-) -> tuple[np.ndarray, int]:
-    """The samples that the tracker jumped away to, and the number of jumps that remain.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which samples the tracker jumped away to, and the indices of those where a kept jump starts.
 
     Fast steps cut the track into stretches. A stretch is dropped if that removes jumps that are
     longer than the stretch itself. So a visit to a reflection goes, however long it lasts. A jump
@@ -64,7 +64,7 @@ def find_jumps(
     shortest, is_dropped = SHORTEST_JUMP * arena.size, np.zeros(len(time), bool)
     is_long = lengths > shortest
     if not (is_long & (lengths > (jump_speed or JUMP_M_PER_S) * intervals)).any():
-        return is_dropped, 0
+        return is_dropped, np.zeros(0, int)
     if jump_speed is None:
         usual_speed = float(np.median(lengths / intervals))
         jump_speed = max(JUMP_M_PER_S, JUMP_OVER_USUAL_SPEED * usual_speed)
@@ -97,7 +97,20 @@ def find_jumps(
     is_dropped[:] = True
     for stretch in kept:
         is_dropped[firsts[stretch] : lasts[stretch] + 1] = False
-    return is_dropped, int(np.count_nonzero(jump_lengths(lasts[kept[:-1]], firsts[kept[1:]])))
+    origins = lasts[kept[:-1]]
+    return is_dropped, origins[jump_lengths(origins, firsts[kept[1:]]) > 0]
+
+
+def count_false_first_samples(
+    position: np.ndarray, is_at_goal: np.ndarray, arena: ArenaSettings
+) -> int:
+    """Until the animal is put in, a tracker may follow the platform. It then leaps to the start."""
+    count = int(is_at_goal.argmin())
+    if not 0 < count < len(position) - 1:
+        return 0
+    leap, *later_steps = _lengths(position[count - 1 :])
+    is_a_leap = leap > max(SHORTEST_JUMP * arena.size, 3 * np.quantile(later_steps, 0.9))
+    return count if is_a_leap else 0
 
 
 def missing_rows(time: np.ndarray, frame_seconds: float | None) -> np.ndarray:
@@ -105,14 +118,23 @@ def missing_rows(time: np.ndarray, frame_seconds: float | None) -> np.ndarray:
     intervals = np.diff(time)
     if frame_seconds is not None:
         return np.round(intervals / frame_seconds) - 1
-    if intervals.max() <= 2.5 * intervals.min():
-        return np.zeros(len(intervals))
-    usual = np.median(intervals)
-    missing = np.where(intervals > 2.5 * usual, np.round(intervals / usual) - 1, 0)
-    # Times do not show for sure that a row is absent. A few gaps may be just an uneven clock.
-    if missing.sum() > 0.1 * len(time) and np.mean(abs(intervals - usual) < 0.1 * usual) >= 0.7:
-        return missing
+    is_gap = find_gaps(time)
+    if is_gap.any():
+        missing = np.where(is_gap, np.round(intervals / np.median(intervals)) - 1, 0)
+        # Times do not show for sure that a row is absent. A few gaps may be just an uneven clock.
+        if missing.sum() > 0.1 * len(time):
+            return missing
     return np.zeros(len(intervals))
+
+
+def find_gaps(time: np.ndarray) -> np.ndarray:
+    """Which intervals are long, on a clock that is otherwise regular."""
+    intervals = np.diff(time)
+    if intervals.max() > 2.5 * intervals.min():
+        usual = np.median(intervals)
+        if np.mean(abs(intervals - usual) < 0.1 * usual) >= 0.7:
+            return intervals > 2.5 * usual
+    return np.zeros(len(intervals), bool)
 
 
 def _lengths(position: np.ndarray) -> np.ndarray:

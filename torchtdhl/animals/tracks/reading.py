@@ -28,6 +28,22 @@ def _infinity_as_largest(value: Any) -> Any:
     return NO_LIMIT if value in (math.inf, "inf") else value
 
 
+def _pairs_as_table(value: Any) -> Any:
+    """The flag gives words like OLD=NEW."""
+    if not isinstance(value, list | tuple):
+        return value
+    if not all(isinstance(pair, str) and "=" in pair for pair in value):
+        raise ValueError("should be pairs such as Maus=animal")
+    return dict(pair.rsplit("=", 1) for pair in value)
+
+
+def _missing_or_seconds(value: Any, handler: Any) -> Any:
+    try:
+        return handler(value.strip().lower() if isinstance(value, str) else value)
+    except pydantic.ValidationError:
+        raise ValueError("should be 'missing', or the time limit in seconds") from None
+
+
 NO_LIMIT = 1e30
 Name = Annotated[str, pydantic.BeforeValidator(_whole_number_as_text)]
 
@@ -46,6 +62,11 @@ class Reading:
     columns: tuple[Name, Name, Name] | None = None
     time_unit: Annotated[TimeUnit, pydantic.BeforeValidator(_short_time_unit)] | None = None
     jump_speed: Annotated[Positive, pydantic.BeforeValidator(_infinity_as_largest)] | None = None
+    rename: Annotated[dict[Name, str], pydantic.BeforeValidator(_pairs_as_table)] | None = None
+    cells: str | None = None
+    empty_latency: (
+        Annotated[Literal["missing"] | Positive, pydantic.WrapValidator(_missing_or_seconds)] | None
+    ) = None
 
     @property
     def given(self) -> list[str]:
@@ -53,7 +74,7 @@ class Reading:
 
 
 READING = tuple(Reading.__dataclass_fields__)
-# The options that only some files have a use for, and why another file has none.
+# The options that only some tracks have a use for, and why another track has none.
 WHY_UNUSED = {
     "frame_rate": "has times of its own, which are not at that rate (if they are the numbers of "
     "frames, add --time-unit frames)",
@@ -62,6 +83,10 @@ WHY_UNUSED = {
     "columns": "is not a table",
     "time_unit": "has no times in such a unit",
 }
+
+
+# The options that only tables of measures have a use for, and what they need.
+OF_TABLES = {"cells": "a wide table that names no measure", "empty_latency": "a table of latencies"}
 
 
 def checked_reading(options: dict[str, Any]) -> Reading:
@@ -85,6 +110,8 @@ class FileReport:
     """How one file was read. Each note and warning goes on from the file's name."""
 
     used_options: set[str] = field(default_factory=set)
+    # The keys of `rename` that named one of its columns.
+    renamed: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -16,6 +16,7 @@ from torchtdhl.errors import InputError
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # The order of the axes, unless a dataset states its own.
+# They are reversed in a file whose attribute `transpose` is false.
 _AXES = {"tracks": ["track", "xy", "node", "frame"], "point_scores": ["track", "node", "frame"]}
 _DEEPLABCUT = (
     "DeepLabCut's HDF5 files hold pickles, which are not safe to load. Give the CSV that "
@@ -73,7 +74,7 @@ def _chosen_node(file: Any, reading: Reading, report: FileReport) -> Samples:
 def _axes(file: Any, dataset: str) -> list[str]:
     stated = file[dataset].attrs.get("dims")
     if stated is None:
-        return _AXES[dataset]
+        return _AXES[dataset] if file.attrs.get("transpose", True) else _AXES[dataset][::-1]
     return json.loads(stated) if isinstance(stated, str | bytes) else list(map(_text, stated))
 
 

@@ -29,8 +29,9 @@ from torchtdhl.animals.tracks.columns import (
     parse_title,
 )
 from torchtdhl.animals.tracks.layouts import HOW_TO_NAME_COLUMNS, Table, is_sample
-from torchtdhl.animals.tracks.lost import lose_unlikely
+from torchtdhl.animals.tracks.lost import USUAL_LIKELIHOOD, lose_unlikely
 from torchtdhl.animals.tracks.reading import FileReport, Reading, Samples
+from torchtdhl.animals.tracks.renaming import renamed
 from torchtdhl.animals.tracks.rows import choose_rows, cut_into_trials
 from torchtdhl.animals.tracks.units import METRES, PIXELS, need_scale
 from torchtdhl.errors import InputError
@@ -80,9 +81,10 @@ class _TableReader:
         if self._points_have_own_times():
             time = point.time
         self._say_which_columns(point, time)
+        titles = renamed(self.table.titles, self.reading, self.report)
         return [
             replace(self._samples(trial_rows, point, time), labels=labels)
-            for trial_rows, labels in cut_into_trials(self.table.titles, rows, self.report)
+            for trial_rows, labels in cut_into_trials(titles, rows, self.report)
         ]
 
     def _points(self) -> Points:
@@ -160,11 +162,7 @@ class _TableReader:
         if len(rows) < 2:
             return Samples(np.zeros(len(rows)), position)
         if point.confidence is not None:
-            column = self.columns[point.confidence]
-            is_likelihood = "likelihood" in column.key
-            if is_likelihood or self.reading.likelihood is not None:
-                values = numbers(column_cells(rows, point.confidence), column.title)
-                lose_unlikely(position, values, is_likelihood, self.reading, self.report)
+            self._lose_unlikely(position, rows, point.confidence)
         try:
             seconds, frame_seconds = seconds_of(self._clock(rows, time), self.reading, self.report)
         except NoFrameRate:
@@ -176,6 +174,13 @@ class _TableReader:
                 "video, give the frames per second, with --frame-rate."
             ) from None
         return Samples(seconds, position, unit, self.table.origin, frame_seconds)
+
+    def _lose_unlikely(self, position: np.ndarray, rows: Rows, index: int) -> None:
+        column, cells = self.columns[index], column_cells(rows, index)
+        is_likelihood = "likelihood" in column.key or _are_simbas_likelihoods(column, cells)
+        if is_likelihood or self.reading.likelihood is not None:
+            confidence = numbers(cells, column.title)
+            lose_unlikely(position, confidence, is_likelihood, self.reading, self.report)
 
     def _clock(self, rows: Rows, time: int | None) -> Clock:
         frames, rate = np.arange(len(rows), dtype=float), self.table.frame_rate
@@ -206,6 +211,17 @@ class _TableReader:
         self.report.notes.append(
             f"x and y are {x} and {y}, and the time is {times[0] if times else 'the row number'}."
         )
+
+
+def _are_simbas_likelihoods(column: Column, cells: list[str]) -> bool:
+    """SimBA names them `part_p`. So short a name could mean anything, so the values must fit."""
+    if len(column.words) < 2 or column.words[-1] != "p":
+        return False
+    try:
+        values = numbers(cells, column.title)
+    except InputError:
+        return False
+    return bool(not (values > 1).any() and np.mean(values >= USUAL_LIKELIHOOD) > 0.25)
 
 
 def _columns_and_samples(table: Table) -> tuple[list[Column], Rows]:

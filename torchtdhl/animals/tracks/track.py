@@ -1,15 +1,28 @@
 """How a file's numbers become a track through the arena."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.arrivals import is_by_a_goal
 from torchtdhl.analysis.track import Repairs, Track
-from torchtdhl.animals.tracks.lost import find_jumps, find_placeholders, missing_rows
+from torchtdhl.animals.tracks.labels import Labels
+from torchtdhl.animals.tracks.lost import (
+    count_false_first_samples,
+    find_gaps,
+    find_jumps,
+    find_placeholders,
+    missing_rows,
+)
 from torchtdhl.animals.tracks.reading import NO_LIMIT, FileReport, Reading, Samples
 from torchtdhl.animals.tracks.units import METRES
 from torchtdhl.errors import InputError
 from torchtdhl.settings.geometry import distance_outside
-from torchtdhl.settings.task import ArenaSettings
+from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.task import ArenaSettings, Stage
+from torchtdhl.settings.values import Point
+from torchtdhl.world.protocol import Target, counted_goals, place_goals
 
 # A path is refused if a tenth of it is further outside than this share of the arena's size.
 _FAR_OUTSIDE = 0.15
@@ -25,10 +38,33 @@ class OutsideArena(InputError):
         self.track = track
 
 
+def goals_of(labels: Labels, settings: Settings, stage: Stage) -> tuple[int, tuple[Target, ...]]:
+    """A trial's cue and its goals. If the sheet gives no cue, it is the stage's only one."""
+    cue, has_place = labels.get("cue", stage.cues[0]), "goal_x" in labels and "goal_y" in labels
+    if cue not in stage.cues or ("cue" not in labels and len(stage.cues) > 1 and not has_place):
+        raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
+    goals = counted_goals(place_goals(settings, 0, stage, 1), cue)
+    if has_place:
+        reward = goals[0].reward if goals else settings.reward
+        goals = [Target(1, cue, (labels["goal_x"], labels["goal_y"]), True, reward, reward)]
+    elif any(goal.draw for goal in stage.goals if goal.cue == cue):
+        raise InputError("its goal is drawn, so the sheet should give goal_x and goal_y.")
+    return cue, tuple(goals)
+
+
 def as_track(
-    source: str, samples: Samples, reading: Reading, arena: ArenaSettings, report: FileReport
+    source: str,
+    samples: Samples,
+    reading: Reading,
+    settings: Settings,
+    goals: Sequence[Point],
+    report: FileReport,
 ) -> Track:
-    """Lost samples are bridged by a straight line. Those at either end take the nearest place."""
+    """The track begins where the animal is first seen.
+
+    Later lost samples are bridged by a straight line, and those at the end take the last place.
+    """
+    arena = settings.arena
     _check_two_positions(np.isfinite(samples.position).all(axis=1).sum())
     time, raw = _in_rising_order(samples.time, samples.position, report)
     origin = reading.origin or samples.origin or (0.0, 0.0)
@@ -40,28 +76,39 @@ def as_track(
 
     found = np.flatnonzero(np.isfinite(raw).all(axis=1))
     _check_two_positions(len(found))
-    placeholders, jumped_to, jumps_kept = 0, np.empty((0, 2)), 0
+    placeholders, jumped_to, kept_jumps = 0, np.empty((0, 2)), np.zeros(0, int)
     if reading.jump_speed != NO_LIMIT:
         is_placeholder = find_placeholders(time[found], raw[found], position[found], arena)
         _check_two_positions(np.count_nonzero(~is_placeholder))
         placeholders, found = int(is_placeholder.sum()), found[~is_placeholder]
-        is_jump, jumps_kept = find_jumps(time[found], position[found], arena, reading.jump_speed)
+        is_at_goal = is_by_a_goal(settings, position[found], goals)
+        false_first = count_false_first_samples(position[found], is_at_goal, arena)
+        jumped_to, found = position[found[:false_first]], found[false_first:]
+        is_jump, origins = find_jumps(time[found], position[found], arena, reading.jump_speed)
+        kept_jumps = found[origins]
         # In a wrong unit, every step is a jump. The whole path then shows the mistake.
         if is_jump.any() and not _is_far_outside(arena, position[found], share=0.75):
             _check_two_positions(np.count_nonzero(~is_jump))
-            jumped_to, found = position[found[is_jump]], found[~is_jump]
+            jumped_to, found = np.vstack([jumped_to, position[found[is_jump]]]), found[~is_jump]
 
     is_lost, absent = np.ones(len(time), bool), missing_rows(time, samples.frame_seconds)
     is_lost[found] = False
+    is_bridged = is_lost[:-1] | is_lost[1:] | (absent > 0) | find_gaps(time)
+    is_bridged[kept_jumps] = True
     bridged = np.column_stack([np.interp(time, time[found], axis) for axis in raw[found].T])
+    seen = slice(found[0], None)
     track = Track(
         source,
-        time,
-        (bridged - origin) * scale,
-        lost_share=float(1 - len(found) / (len(time) + absent.sum())),
-        labels=samples.labels,
+        time[seen],
+        (bridged[seen] - origin) * scale,
+        lost_share=float(1 - len(found) / (len(time[seen]) + absent[seen].sum())),
         repairs=Repairs(
-            is_lost[:-1] | is_lost[1:] | (absent > 0), jumped_to, placeholders, jumps_kept
+            is_lost[seen],
+            is_bridged[seen],
+            jumped_to,
+            placeholders,
+            jumps_kept=len(kept_jumps),
+            seconds_cut=float(time[found[0]] - time[0]),
         ),
     )
     if _is_far_outside(arena, track.position, share=0.1):

@@ -83,9 +83,10 @@ class AgentRunner:
             yield None
 
     def _may_join_the_next(self, trial: Trial) -> bool:
-        return not (
-            trial.ends_session or trial.led is not None or self._between_trials.is_due(trial)
-        )
+        if trial.ends_session or trial.led is not None or self._between_trials.is_due(trial):
+            return False
+        # The trials of a group either all learn, or none does.
+        return trial.probe == (trial.number + 1 in trial.stage.probes_in(trial.session))
 
     def _save_state(self) -> None:
         """Give the modules, which have only this agent's row, the state that the kernels hold."""

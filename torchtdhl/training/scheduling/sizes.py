@@ -69,6 +69,7 @@ def _step_bytes(settings: Settings) -> int:
             len(stage.probes) * in_stage.step_limit(probe=True)
             + len(recorded) * in_stage.step_limit(False)
         )
+        steps += len(stage.probe_trials) * in_stage.step_limit(probe=True)
     return 4 * len(STEP_COLUMNS) * steps
 
 

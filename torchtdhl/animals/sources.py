@@ -1,4 +1,4 @@
-"""Find the files that hold tracks, and read each in its own format."""
+"""Find the files that hold trials, and read each in its own format."""
 
 import os
 import re
@@ -7,22 +7,40 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from torchtdhl._base.text import counted
-from torchtdhl.animals.tracks.layouts import find_tables
+from torchtdhl.animals.tables.frames import frame_page, parquet_page
+from torchtdhl.animals.tables.shapes import (
+    MeasureTable,
+    find_measure_table,
+    is_long_header,
+    may_be_a_header,
+)
+from torchtdhl.animals.tracks.cells import Page, read_pages
+from torchtdhl.animals.tracks.layouts import is_header, named_tables, unnamed_tables
 from torchtdhl.animals.tracks.nwb import read_nwb
 from torchtdhl.animals.tracks.reading import FileReport, Reading, Samples
+from torchtdhl.animals.tracks.renaming import renamed
 from torchtdhl.animals.tracks.sleap import HDF5_SIGNATURE, read_hdf5
 from torchtdhl.animals.tracks.tables import table_trials
+from torchtdhl.animals.unknown_files import why_not_understood
 from torchtdhl.errors import InputError, first_line
 
 _HDF5_SUFFIXES = (".h5", ".hdf5")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xls", ".nwb", *_HDF5_SUFFIXES)
 
 
-class Found(NamedTuple):
-    """Track files and run folders, and a sentence for each kind of file that was passed over."""
+class Source(NamedTuple):
+    name: str
+    content: Path | pd.DataFrame
+    is_in_a_folder: bool = False
 
-    sources: list[Path]
+
+class Found(NamedTuple):
+    """With a sentence for each kind of file that was passed over."""
+
+    sources: list[Source]
     passed_over: list[str]
 
 
@@ -30,15 +48,15 @@ def is_run(path: Path) -> bool:
     return (path / "config.toml").is_file() and (path / "agents").is_dir()
 
 
-def find_sources(paths: Iterable[Path], skipped: Iterable[Path]) -> Found:
+def find_sources(given: Iterable[Path | pd.DataFrame], skipped: Iterable[Path]) -> Found:
     """Each is found once. Folders are searched in natural order."""
-    found: dict[str, Path] = {}
+    found: dict[str, Source] = {}
     twins: list[Path] = []
     other_suffixes: Counter[str] = Counter()
 
     def add(path: Path) -> None:
         if not path.is_dir() or is_run(path):
-            found.setdefault(os.path.realpath(path), path)
+            found.setdefault(os.path.realpath(path), Source(str(path), path))
             return
         for entry in sorted(path.iterdir(), key=_natural):
             suffix = entry.suffix.lower()
@@ -50,14 +68,17 @@ def find_sources(paths: Iterable[Path], skipped: Iterable[Path]) -> Found:
             elif suffix in _HDF5_SUFFIXES and entry.with_suffix(".csv").exists():
                 twins.append(entry)
             elif suffix in SUFFIXES:
-                found.setdefault(os.path.realpath(entry), entry)
+                found.setdefault(os.path.realpath(entry), Source(str(entry), entry, True))
             else:
                 other_suffixes[suffix or "no suffix"] += 1
 
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path} does not exist.")
-        add(path)
+    for number, source in enumerate(given, start=1):
+        if isinstance(source, pd.DataFrame):
+            found[f"DataFrame {number}"] = Source(f"DataFrame {number}", source)
+        elif source.exists():
+            add(source)
+        else:
+            raise InputError(f"{source} does not exist.")
     for path in skipped:
         found.pop(os.path.realpath(path), None)
     passed_over = []
@@ -82,19 +103,49 @@ def _natural(path: Path) -> list[str]:
     ]
 
 
-def read_samples(path: Path, reading: Reading, report: FileReport) -> list[Samples]:
-    """One for each trial in the file."""
+def read_source(
+    source: Source, reading: Reading, report: FileReport
+) -> list[Samples] | MeasureTable:
+    """The samples of each trial in a track's file, or else a table of measures."""
     try:
+        if isinstance(path := source.content, pd.DataFrame):
+            return _read_pages([frame_page(path)], reading, report)
         if path.suffix.lower() == ".nwb":
             return read_nwb(path, reading, report)
+        if path.suffix.lower() == ".parquet":
+            return _read_pages([parquet_page(path)], reading, report)
         if _is_hdf5(path):
             return read_hdf5(path, reading, report)
-        tables = find_tables(path, reading, report)
-        return [trial for table in tables for trial in table_trials(table, reading, report)]
+        pages = read_pages(
+            path, lambda row: is_header(reading, row) or may_be_a_header(row, reading)
+        )
+        return _read_pages(pages, reading, report)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"it cannot be read ({first_line(error)}).") from None
+
+
+def _read_pages(
+    pages: list[Page], reading: Reading, report: FileReport
+) -> list[Samples] | MeasureTable:
+    if not pages:
+        raise InputError("it is empty.")
+    tracks = named_tables(pages, reading)
+    if not tracks or is_long_header(renamed(tracks[0].titles, reading)):
+        found = [
+            table for page in pages if (table := find_measure_table(page.rows, reading, report))
+        ]
+        if len(found) > 1:
+            raise InputError(f"it has measures on {len(found)} sheets. Put them on one.")
+        if found:
+            return found[0]
+    tracks = tracks or unnamed_tables(pages, reading)
+    if not tracks:
+        raise InputError(why_not_understood(pages[0].rows))
+    if len(tracks) < len(pages):
+        report.warnings.append(f"a track is found on {len(tracks)} of the {len(pages)} sheets.")
+    return [trial for table in tracks for trial in table_trials(table, reading, report)]
 
 
 def _is_hdf5(path: Path) -> bool:

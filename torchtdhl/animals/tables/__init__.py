@@ -1,0 +1,1 @@
+"""Tables that have measures of trials, in place of their tracks."""
