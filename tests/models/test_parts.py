@@ -16,8 +16,10 @@ from torchtdhl.animals.fitting.free import without_learning
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.pathways import plastic_buffers
+from torchtdhl.models.stages import load_weights
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.parts import PARTS, usual_name
+from torchtdhl.usercode.check import check_users_code
 
 SHORT = {"max_time": 1.5, "probe_time": 1, "goal_radius": 0.6, "sessions": 1}
 
@@ -215,6 +217,71 @@ def test_a_setting_of_a_replaced_part_gets_a_warning(tmp_path, caplog):
     assert "actor_speed does not reach your own actor" in caplog.text
 
 
+@pytest.mark.parametrize("setting", [{"actor_speed": 5}, {"start_noise": 1}, {"actor_noise": 1}])
+def test_a_part_from_a_models_build_is_warned_of_only_what_it_ignores(setting, caplog):
+    class Noisy(torchtdhl.models.Classic):
+        def build(self, context):
+            return super().build(context, actor=circuit.Actor(noise=context.settings.actor_noise))
+
+    check_users_code(resolve({"task": "1pa", "model": Noisy(), **setting}), {"model": Noisy()})
+    (name,) = setting
+    assert (f"{name} does not reach your own actor" in caplog.text) == (name != "actor_noise")
+
+
+def test_misspelt_methods_and_defaults_get_a_warning(caplog):
+    class Sleeper(circuit.Agent):
+        def after_sesion(self):
+            self.actor.weight *= 0.9
+
+    class Slip(torchtdhl.models.Classic):
+        agent_class, learning_rte = Sleeper, 0.1
+
+    check_users_code(resolve({"task": "1pa", "model": Slip()}), {"model": Slip()})
+    assert "after_sesion has no effect. Did you mean 'after_session'?" in caplog.text
+    assert "learning_rte has no effect. Did you mean 'learning_rate'?" in caplog.text
+
+
+def test_own_place_cells_have_their_lesions_wherever_they_are_called(tmp_path):
+    class Ramp(torch.nn.Module):
+        def forward(self, position):
+            return 0 * position[:, :1] + torch.arange(1.0, 11) / 10
+
+    stages = [stage(remap=True, silence={"place_cells": 0.3})]
+    run = train(tmp_path, model="classic", place_cells=Ramp(), **SHORT | {"stages": stages})
+    agent, position = run.agent(0, place_cells=Ramp()), torch.zeros(1, 2)
+    rates = agent.place_cells(position)[0]
+    assert (rates == 0).sum() == 3
+    assert (rates[rates > 0].diff() < 0).any()
+    assert torch.equal(rates, agent.senses(position, None, torch.tensor([1]))[0, :10])
+
+
+@pytest.mark.parametrize(("name", "size"), [("count", 5), ("other", 1)])
+def test_stored_weights_do_not_fill_another_buffer(name, size):
+    agent = circuit.Agent(hidden_units=4)
+    stored = {"actor.weight": np.ones((4, 40)), "critic.weight": np.ones(4), "count": np.ones(1)}
+    agent.register_per_agent(name, torch.zeros(1, size), "plastic")
+    with pytest.raises(InputError, match=rf"model's {name} has the shape \[{size}\]"):
+        load_weights(agent, 0, stored)
+
+
+def test_a_generator_that_an_agent_keeps_gives_each_agent_its_own_draws(tmp_path):
+    class Dreamer(circuit.Agent):
+        def measures(self):
+            return {"dream": self.rng.random(1), "noise": self.actor.membrane.draw(1)[:, 0]}
+
+    class Dreaming(torchtdhl.Model):
+        agent_class = Dreamer
+
+        def build(self, context):
+            agent = super().build(context)
+            agent.rng = np.random.default_rng(0)
+            return agent
+
+    options = SHORT | {"stages": [stage(sessions=2)], "sessions": 2}
+    draws = train(tmp_path, model=Dreaming(), **options).trials[["dream", "noise"]].dropna()
+    assert list(draws.nunique()) == [4, 4]
+
+
 def test_a_model_starts_from_a_built_in_one(caplog):
     class Bare(torchtdhl.Model):
         hidden_units = None
@@ -342,4 +409,4 @@ def test_a_part_that_misses_a_shared_setting_gets_a_warning(tmp_path, caplog):
     parts = {"actor": circuit.Actor(), "place_cells": circuit.PlaceCells()}
     train(tmp_path, arena={"size": 2}, membrane_time_constant=0.3, **SHORT, **parts)
     assert "default arena_size" in caplog.text
-    assert "default time_constant" in caplog.text
+    assert "membrane_time_constant does not reach your own actor" in caplog.text

@@ -264,10 +264,10 @@ class _Reader:
 
 
 def _listed(sources: Sources) -> list[Path | pd.DataFrame]:
-    is_one = isinstance(sources, str | os.PathLike | Run | pd.DataFrame)
-    given: list[Any] = [sources] if is_one else list(sources)
+    if isinstance(sources, str | os.PathLike | Run | pd.DataFrame):
+        sources = [sources]
     listed = []
-    for source in given:
+    for source in sources:
         if isinstance(source, Run):
             listed.append(source.path)
         elif isinstance(source, pd.DataFrame):

@@ -10,13 +10,7 @@ from torchtdhl.population import PopulationModule, output_size
 
 
 class Senses(PopulationModule):
-    """Eqs. 16 and 30: u = [place cells, cue cells, the bump's rates from the previous step].
-
-    Any module may serve as place cells. It is then hidden, silenced and remapped here.
-    """
-
-    place_alive: Tensor
-    place_order: Tensor
+    """Eqs. 16 and 30: u = [place cells, cue cells, the bump's rates from the previous step]."""
 
     def __init__(
         self, place_cells: nn.Module, cue_cells: nn.Module, bump: BumpAttractor | None, agents: int
@@ -27,9 +21,6 @@ class Senses(PopulationModule):
             self.place_units = place_cells.units
         else:
             self.place_units = output_size(place_cells, torch.zeros(agents, 2))
-            order = torch.arange(self.place_units).repeat(agents, 1)
-            self.register_per_agent("place_order", order, "condition")
-            self.register_per_agent("place_alive", torch.ones(order.shape), "condition")
         if type(cue_cells) is CueCells:
             self.cue_units = cue_cells.units
         else:
@@ -46,5 +37,5 @@ class Senses(PopulationModule):
             # A subclass may add to the rates that its base class has silenced.
             is_standard = type(self.place_cells).forward is SpatialCells.forward
             return rates if is_standard else rates * self.place_cells.alive
-        rates = self.place_cells(position).gather(1, self.place_order) * self.place_alive
+        rates = self.place_cells(position)
         return rates if visible is None else rates * visible[:, None]

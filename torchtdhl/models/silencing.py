@@ -1,4 +1,4 @@
-"""Silence some units of a part that only the user's own step calls."""
+"""Silence or remap the units of a user's part, wherever that part is called."""
 
 import copy
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.agent import Agent
+from torchtdhl.circuit.place_cells import SpatialCells
 from torchtdhl.errors import InputError
 from torchtdhl.settings.parts import PARTS
 from torchtdhl.settings.schema import Settings
@@ -19,13 +20,21 @@ class UnknownGroupError(InputError):
 
 
 class Silencing:
-    """A forward hook that multiplies a part's rates by the agent's buffer NAME_alive."""
+    """A forward hook that multiplies a part's rates by its owner's buffer NAME_alive."""
 
-    def __init__(self, agent: Agent, name: str) -> None:
-        self._agent, self._name = agent, name
+    def __init__(self, owner: nn.Module, name: str) -> None:
+        self._owner, self._name = owner, name
 
     def __call__(self, part: nn.Module, arguments: Any, rates: Tensor) -> Tensor:
-        return rates * self._agent.get_buffer(f"{self._name}_alive")
+        return rates * self._owner.get_buffer(f"{self._name}_alive")
+
+
+class RemappingAndSilencing(Silencing):
+    """It first puts the rates in the order of the buffer NAME_order."""
+
+    def __call__(self, part: nn.Module, arguments: Any, rates: Tensor) -> Tensor:
+        order = self._owner.get_buffer(f"{self._name}_order")
+        return super().__call__(part, arguments, rates.gather(1, order.expand_as(rates)))
 
 
 def silenced_parts(settings: Settings) -> list[str]:
@@ -33,6 +42,14 @@ def silenced_parts(settings: Settings) -> list[str]:
 
 
 def prepare_silencing(agent: Agent, settings: Settings) -> None:
+    senses = agent.senses
+    # The standard cells silence and remap themselves.
+    if not isinstance(senses.place_cells, SpatialCells):
+        order = torch.arange(senses.place_units).repeat(len(agent.started), 1)
+        senses.register_per_agent("place_order", order, "condition")
+        senses.register_per_agent("place_alive", torch.ones(order.shape), "condition")
+        if any(stage.remap or stage.silence.place_cells for stage in settings.stages):
+            senses.place_cells.register_forward_hook(RemappingAndSilencing(senses, "place"))
     for name in silenced_parts(settings):
         further = [part for part in agent._modules if part not in (*PARTS, "senses", "hidden")]
         known = ["hidden", "place_cells", "cue_cells", "bump", *further]

@@ -11,6 +11,7 @@ from torchtdhl.circuit.agent import Agent
 from torchtdhl.circuit.gating import Scaling
 from torchtdhl.circuit.place_cells import PlaceCells, SpatialCells
 from torchtdhl.circuit.senses import Senses
+from torchtdhl.errors import InputError
 from torchtdhl.models.pathways import (
     is_frozen,
     learns_in_stage,
@@ -77,6 +78,14 @@ def stage_buffers(module: Agent, setting: str) -> list[Tensor]:
 
 def load_weights(module: Agent, slot: int, weights: dict[str, Any]) -> None:
     for name, buffer in plastic_buffers(module).items():
+        if name not in weights or weights[name].shape != buffer[slot].shape:
+            stored = (
+                f"has the shape {list(weights[name].shape)}" if name in weights else "is absent"
+            )
+            raise InputError(
+                f"Your model's {name} has the shape {list(buffer[slot].shape)}, but it {stored} in "
+                "the stored weights. Use the model as it was then, or start a new run."
+            )
         buffer[slot].copy_(torch.as_tensor(weights[name], device=buffer.device))
 
 
@@ -87,13 +96,13 @@ def lesion(
     _silence(hidden_alive[slot], stage.silence.hidden, seed, agent, "hidden")
     if senses.bump is not None:
         _silence(senses.bump.alive[slot], stage.silence.bump, seed, agent, "bump")
-    alive = cells.alive if isinstance(cells, SpatialCells) else senses.place_alive
+    alive = cells.alive if isinstance(cells, SpatialCells) else senses.get_buffer("place_alive")
     _silence(alive[slot], stage.silence.place_cells, seed, agent, "place cells")
     order = _order_of_fields(settings, agent, stage, senses.place_units).to(alive.device)
     if isinstance(cells, SpatialCells):
         cells.remap(slot, order)
     else:
-        senses.place_order[slot] = order
+        senses.get_buffer("place_order")[slot] = order
 
 
 def remap_learned_fields(

@@ -15,7 +15,7 @@ class Part(NamedTuple):
     # The vector whose size the part's `build` finds in `context.inputs`.
     is_given: Literal["position", "one number", "inputs", "drive", "features"]
     applies: Callable[[Anatomy], bool] = lambda anatomy: True
-    # The settings that only the standard part reads begin with one of these.
+    # The settings that the standard part reads begin with one of these.
     standard_settings: tuple[str, ...] = ()
 
 
@@ -25,9 +25,11 @@ PARTS = {
     "bump": Part("bump", "one number", standard_settings=("bump_",)),
     "hidden_layer": Part("hidden", "inputs", lambda anatomy: anatomy.hidden_layer == "nonlinear"),
     "activation": Part("hidden", "drive", lambda anatomy: anatomy.has_activation),
-    "critic": Part("critic", "features", lambda anatomy: anatomy.has_critic, ("critic_noise",)),
+    "critic": Part(
+        "critic", "features", lambda anatomy: anatomy.has_critic, ("critic_", "start_noise")
+    ),
     "td_error": Part("td_error", "one number", lambda anatomy: anatomy.has_critic, ("td_",)),
-    "actor": Part("actor", "features", standard_settings=("actor_",)),
+    "actor": Part("actor", "features", standard_settings=("actor_", "start_noise")),
     "critic_rule": Part(
         "critic", "features", lambda anatomy: anatomy.is_plastic and anatomy.has_critic
     ),

@@ -1,9 +1,11 @@
 """Call an agent's `after_trial`, `measures` and `after_session`, for one agent at a time."""
 
+import random
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from torchtdhl.usercode.attributes import OF_EVERY_MODULE, described
 from torchtdhl.usercode.edits.link import methods_between_trials
 from torchtdhl.world.protocol import Trial
 
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # The other columns of the tables that measures appear in.
 OTHER_COLUMNS = {
     *("stage", "session", "trial", "cue", "probe", "rewarded", "steps", "latency_s", "duration_s"),
@@ -38,6 +41,9 @@ class BetweenTrials:
         self._plastic = [entry for entry in self._buffers if entry.role == "plastic"]
         self._pathways = {pathway_of(stored_name(entry.path)) for entry in self._plastic}
         self._not_learning: dict[str, set[str]] = {}
+        self._generators = [
+            value for value, _ in self._shared().values() if isinstance(value, _GENERATORS)
+        ]
 
     def is_due(self, trial: Trial) -> bool:
         return "after_trial" in self.methods or (trial.ends_session and bool(self.methods))
@@ -56,6 +62,8 @@ class BetweenTrials:
         place = (trial.stage.name, trial.session, trial.number)
         key = stream_key(self._settings.seed, number, "between trials", *place)
         with self._only_row(slot), self._nothing_shared_changes(), seeded_draws(key):
+            for index, generator in enumerate(self._generators):
+                _seed(generator, key + 2 + index)
             if prepare is not None:
                 prepare()
             if "after_trial" in self.methods:
@@ -157,6 +165,16 @@ class BetweenTrials:
             _checked_name(name, self._settings): _one_number(name, values)
             for name, values in measures.items()
         }
+
+
+def _seed(generator: Any, key: int) -> None:
+    """Otherwise a generator that a module keeps would give every agent the same draws."""
+    if isinstance(generator, torch.Generator):
+        generator.manual_seed(key % 2**63)
+    elif isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(key).state
+    else:
+        generator.seed(key % 2**32)
 
 
 def _with_shape_of(row: Tensor, now: Any, path: str) -> Tensor:
