@@ -16,6 +16,7 @@ from written_modules import SHORT, Written, assert_engines_agree, hebb
 
 import torchtdhl
 from torchtdhl import circuit
+from torchtdhl.circuit.gating import Scaling, apply_rule
 from torchtdhl.engines.batched.engine import TorchEngine
 from torchtdhl.engines.fused.engine import FusedEngine
 from torchtdhl.engines.fused.whole_step import engine as whole_step
@@ -27,6 +28,7 @@ from torchtdhl.engines.records import AgentRecord
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.options.resolve import resolve
 from torchtdhl.training.scheduling.placement import choose_engine, why_not_fused
+from torchtdhl.usercode.check import check_users_code
 from torchtdhl.world.protocol import Schedule
 
 
@@ -227,6 +229,30 @@ def test_a_sum_over_agents_is_warned_of(dim, is_warned, caplog):
     activation = Written(lambda _, x: x / x.abs().sum(dim, keepdim=True))
     choose_engine(resolve({"task": "1pa", "hidden_units": 30}), {"activation": activation})
     assert ("depends on the other agents" in caplog.text) == is_warned
+
+
+def test_a_mean_of_rewards_is_warned_of_and_poisson_spikes_are_not(caplog):
+    class Scaled(torch.nn.Module):
+        def forward(self, reward, td_error):
+            return td_error / (1 + reward.mean())
+
+    settings = resolve({"task": "1pa", "hidden_units": 30})
+    check_users_code(settings, {"activation": Written(lambda _, x: torch.poisson(x.relu()))})
+    assert "depends on the other agents" not in caplog.text
+    check_users_code(settings, {"third_factor": Scaled()})
+    assert "depends on the other agents" in caplog.text
+
+
+def test_a_rules_counter_advances_once_a_step_at_any_rate():
+    class Counting(torchtdhl.PopulationModule):
+        def forward(self, weight, pre, td_error):
+            self.steps += 1
+
+    rule = Counting()
+    rule.register_per_agent("steps", torch.zeros(4, dtype=torch.int64), "plastic")
+    rates, ones = torch.tensor([0, 0.5, 1, 5]), torch.ones(4, 1)
+    apply_rule(rule, rates, torch.ones(4), ones, ones, scaling=Scaling.CHANGE_THEN_RULE)
+    assert rule.steps.tolist() == [0, 1, 1, 1]
 
 
 def test_a_nan_and_a_change_through_data_compile():

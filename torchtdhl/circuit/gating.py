@@ -47,10 +47,10 @@ def apply_rule(
         return
 
     # Five times the rate is four times the rule's change and then the rule itself, which may clip.
-    state_before = _copies(buffers_by_role(rule, "state"))
+    state_before = _copies(_advancing_once_a_step(rule))
     share = torch.where(is_faster, plasticity - 1, plasticity)
     _make_share_of_change(rule, share, weight, *rates, third_factor)
-    state_after = _copies(buffers_by_role(rule, "state"))
+    state_after = _copies(_advancing_once_a_step(rule))
     _set_state(rule, state_before)
     _make_share_of_change(rule, is_faster, weight, *rates, third_factor)
     _set_state(rule, state_after)
@@ -102,6 +102,13 @@ def _make_share_of_change(rule: nn.Module, share: Tensor, weight: Tensor, *facto
     _scale_change(weight, weight_before, share)
     for name, values in buffers_by_role(rule, "plastic").items():
         _scale_change(values, buffers_before[name], share)
+
+
+def _advancing_once_a_step(rule: nn.Module) -> dict[str, Tensor]:
+    """The state, and the counters and switches, whose change cannot be scaled."""
+    plastic = buffers_by_role(rule, "plastic")
+    counters = {name: values for name, values in plastic.items() if not values.is_floating_point()}
+    return buffers_by_role(rule, "state") | counters
 
 
 def _copies(buffers: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.build import build_agent
@@ -58,13 +59,15 @@ def check_buffers(settings: Settings, parts: Parts, agent: Agent) -> None:
 
 
 def _check_agents_are_apart(settings: Settings, parts: Parts) -> None:
-    """The first agent takes the same steps three times. The last time, the others go elsewhere."""
+    """The first agent takes the same steps three times. The last time, the others do not."""
 
     def first_agents_buffers(others_shift: float) -> dict[str, torch.Tensor]:
         with blaming_users_code(settings, parts):
             agent = build_agent(settings, range(AGENTS_TRIED), parts)
-            for _ in range(3):
-                step(agent, learning=True, reward=1.0, others_shift=others_shift)
+            for number in range(3):
+                # Poisson spikes use up a varying number of draws, so each step starts afresh.
+                with GlobalDraws(number):
+                    step(agent, learning=True, reward=1.0, others_shift=others_shift)
         buffers = buffers_by_role(agent, "plastic", "state")
         return {name: values[0].double().nan_to_num() for name, values in buffers.items()}
 

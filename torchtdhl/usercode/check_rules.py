@@ -14,7 +14,8 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.trial_steps import blaming_users_code
 
 # Of the rates and of δ, since a rule may wait for either to pass a threshold.
-_SIZES_TRIED = (0.1, 1, 10, 100)
+# Each is tried several times, since a rule may also act late.
+_SIZES_TRIED = 4 * (0.1, 1, 10, 100)
 
 
 def check_rules(settings: Settings, parts: Parts, agent: Agent) -> None:

@@ -58,7 +58,8 @@ def check_stages_act(settings: Settings, parts: Parts, agent: Agent) -> None:
         if not buffers or not all(values.is_floating_point() for values in buffers):
             raise InputError(
                 f"{settings.model} would ignore a stage's {name}. The module that uses it should "
-                f'read it from register_per_agent("stage_{name}", floats, "condition").'
+                f'read it from register_per_agent("stage_{name}", floats, "condition"). Make the '
+                "buffer's values floats, even for a whole number."
             )
     plain = Stage("plain", 1)
     with blaming_users_code(settings, parts):

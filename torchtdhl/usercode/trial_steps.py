@@ -47,14 +47,19 @@ def _where(error: Exception) -> str:
 def step(
     agent: Agent, learning: bool, reward: float, side: float = 0.2, others_shift: float = 0.0
 ) -> Response:
-    """With the arguments that the torch engine passes, at places in a square of this `side`."""
+    """With the arguments that the torch engine passes, at places in a square of this `side`.
+
+    `others_shift` is added to the place and the reward of all agents but the first.
+    """
     everyone = torch.ones(AGENTS_TRIED, dtype=torch.bool)
     positions = side * (torch.rand(AGENTS_TRIED, 2) - 0.5)
+    rewards = torch.full((AGENTS_TRIED,), reward)
     positions[1:] += others_shift
+    rewards[1:] += others_shift
     return agent(
         positions,
         torch.ones(AGENTS_TRIED, dtype=torch.int64),
-        torch.full((AGENTS_TRIED,), reward),
+        rewards,
         everyone if learning else ~everyone,
         everyone,
         torch.randn(AGENTS_TRIED, sum(agent.noise_sizes)),
