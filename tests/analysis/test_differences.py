@@ -86,6 +86,15 @@ def test_groups_are_compared_in_the_same_sessions_and_without_probes(caplog):
     assert group_difference(table, "latency_s", probe=True)["difference"].item() == 100
 
 
+def test_animals_without_a_value_are_warned_of_and_a_lone_animal_is_no_further_test(caplog):
+    random = np.random.default_rng(0)
+    table = table_of({"a": animals(random, 5), "b": animals(random, 5), "c": animals(random, 1)})
+    table.loc[table["animal"] == "b1", "latency_s"] = np.nan
+    of_two = group_difference(table[table["group"] != "c"], "latency_s")
+    assert "In 'b', the test leaves out 1 subject" in caplog.text
+    assert group_difference(table, "latency_s")["p"][0] == of_two["p"].item()
+
+
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [

@@ -67,6 +67,25 @@ def test_a_bridge_over_the_goal_is_no_entry(rows_are_absent, task):
     assert (row.reached, row.crossings) == (0, 0)
 
 
+def test_a_stay_that_the_tracker_leaps_to_across_gaps_is_no_escape(task):
+    track = through((0, (-0.5, -0.6)), (12, (-0.5, 0.6)))
+    track.loc[30:89, ["x", "y"]] = np.nan
+    track.loc[40:79, ["x", "y"]] = GOAL
+    row = measured(track, task)
+    assert (row.reached, row.crossings, row.path_length_m) == pytest.approx((0, 0, 1.2))
+
+
+def test_doubtful_endings_and_units_are_warned_of(task, caplog):
+    lost = through((0, WEST), (5, GOAL), (8, GOAL))
+    lost.loc[36:, ["x", "y"]] = np.nan
+    guided = through((0, WEST), (LIMIT, NORTH), (LIMIT + 5, GOAL))
+    torchtdhl.measure([lost, guided], task, quiet=True)
+    assert "lost near the goal until the end" in caplog.text
+    assert "after the task's max_time" in caplog.text
+    torchtdhl.measure(guided, task, unit="cm", quiet=True)
+    assert "Check --unit" in caplog.text
+
+
 @pytest.mark.parametrize("seen_at", [(np.nan, np.nan), GOAL])
 def test_the_trial_begins_when_the_animal_is_seen(seen_at, task, caplog):
     track = through((0, WEST), (8, WEST), (13, GOAL))

@@ -144,6 +144,7 @@ def test_a_time_out_is_told_from_a_missing_trial(rows, option, expected, task):
         "m 1,ko,1,9 / m\u00a01,ko,2,9 / m2\u00a0,wt,1,9 / m2,wt,2,9",
         "m1,ko,1,9 / m1,KO,2,9 / m2,wt,1,9 / m2,wt,2,9",
         "m1,ko,1,9 / m1,ko,2,9 / m2,wt,1,9 / m2,wt,2,9 / Mean,,1,9 / SEM,,1,0",
+        "m1,ko,1,9 / m1,ko,2,9 / m2,wt,1,9 / m2,wt,2,9 / wt s.e.m.,wt,1,9 / p value,,1,0.1",
     ],
 )
 def test_one_animal_is_one_animal(rows, task, capsys):
@@ -172,15 +173,18 @@ def test_a_crossover_and_reused_names(rows, animals, task, capsys):
     [
         ("Path efficiency (%)", ["45", "80"], "path_efficiency", [0.45, 0.8]),
         ("Efficiency", ["45%", "0.5%"], "path_efficiency", [0.45, 0.005]),
+        ("Efficiency (%)", ["0.45", "1"], "path_efficiency", [0.45, 1]),
+        ("Latency", ["00:45:00", "01:00:00"], "latency_s", [45, 60]),
+        ("Probe,Latency", ["x,>30", "x,0"], "latency_s", [30, np.nan]),
         ("Duration,% time near wall", ["40,25", "10,50"], "near_wall_s", [10, 5]),
         ("Distance (mm)", ['"10,650"', "980"], "path_length_m", [10.65, 0.98]),
         ("Distance (mm)", ['"10,650.5"', "1 200"], "path_length_m", [10.6505, 1.2]),
         ("Distance (m)", ['"10,650"', '"9,125"'], "path_length_m", [10.65, 9.125]),
     ],
 )
-def test_percentages_and_thousands(columns, cells, measure, expected, task):
+def test_values_as_spreadsheets_write_them(columns, cells, measure, expected, task):
     table = read(task, f"Mouse,Day,{columns} / a,1,{cells[0]} / b,1,{cells[1]}")
-    assert list(table[measure]) == pytest.approx(expected)
+    assert list(table[measure]) == pytest.approx(expected, nan_ok=True)
 
 
 def test_days_and_probes_find_their_place_in_the_task(task):
@@ -190,6 +194,40 @@ def test_days_and_probes_find_their_place_in_the_task(task):
     assert list(table["session"][::2]) == [1, 2, 3, 1, 2]
     assert list(table["probe"]) == [0] * 5 + [1] + [0] * 4
     assert list(table["quadrant_target_s"][4:6]) == [10, 15]
+
+
+@pytest.mark.parametrize(
+    "titles",
+    ["Mouse,Day 2,Day 3,Probe,Reversal day 1", ",Acquisition,,,Reversal / Rat,D2,D3,Probe,D1"],
+)
+def test_a_wide_table_with_a_probe_a_reversal_and_unnamed_means(titles, task):
+    table = read(task, f"{titles} / a,50,30,12,55 / b,40,20,9,45 / c,40,20,9,45 / ,45,25,10,50")
+    assert len(table) == 12
+    assert table[["stage", "session", "probe", "latency_s"]][:4].to_numpy().tolist() == [
+        ["train", 2, 0, 50],
+        ["train", 3, 0, 30],
+        ["train", 4, 1, 12],
+        ["reversal", 1, 0, 55],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("Mouse,Day,Latency,Target quadrant (%) / a,1,10,50", "a share of the trial's latency"),
+        ("Mouse,Day,Latency / a,1,999", "over the time limit of 60 s"),
+        ("Cage,Mouse,Day 1,Day 2 / A,1,50,40 / B,1,30,20", "--rename Cage=animal"),
+        ("Mouse,Phase,Day,Latency / a,train,1,50", "--rename Phase=stage"),
+        ("Mouse,Day,Latency / a,1,50 / a,Probe,9 / a,2,30", "another day has that number"),
+        (
+            "Mouse,Day,Latency / a,1-May,9 / a,2-May,9 / b,2-May,9 / b,3-May,9",
+            "one date is a different session",
+        ),
+    ],
+)
+def test_a_guess_that_could_mislead_is_warned_of(content, words, task, caplog):
+    read(task, content)
+    assert words in caplog.text
 
 
 def test_another_language_needs_only_flags(task, tmp_path, capsys):

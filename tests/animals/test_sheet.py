@@ -62,6 +62,9 @@ def test_replay_keeps_the_order_of_files_that_hold_several_trials(pool, tmp_path
         ("file,day / a,2024-02-01 / b,2024-01-30 / c,2024-02-01", "session", [2, 1, 2]),
         ("file,day / a,01.02.24 / b,31.01.24 / c,02.02.24", "session", [2, 1, 3]),
         ("file,day / a,45322 / b,45321 / c,45324", "session", [2, 1, 3]),
+        ("file,day / a,31-Dec / b,1-Jan / c,30-Dec", "session", [2, 3, 1]),
+        ("file,day / a,Probe / b,1 / c,2", "session", [3, 1, 2]),
+        ("file,day,Trial type / a,1,hidden / b,2,Probe / c,2,hidden", "probe", [0, 1, 0]),
         ("file,Date / a,1/31/2024 / b,2/2/2024 / c,2/1/2024", "session", [1, 3, 2]),
     ],
 )

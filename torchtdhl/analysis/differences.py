@@ -89,6 +89,8 @@ def group_difference(
     if len(groups) < 2:
         raise InputError(f"There is only one group, {groups[0]!r}. A difference needs two.")
     pairs = list(itertools.combinations(groups, 2))
+    sizes = chosen.groupby("group")["animal"].nunique()
+    testable_pairs = math.comb(int((sizes > 1).sum()), 2)
     rows, warnings = [], list[str]()
     for pair in pairs:
         of_pair = chosen[chosen["group"].isin(pair)]
@@ -102,7 +104,7 @@ def group_difference(
             )
         if is_paired:
             first, second = _in_both(first, second, warnings)
-        test = _t_test(first, second, is_paired, len(pairs))
+        test = _t_test(first, second, is_paired, testable_pairs)
         rows.append((stage, *pair, len(first), len(second), is_paired, *test))
     for warning in dict.fromkeys(warnings):
         log.warning("%s", warning)
@@ -199,13 +201,19 @@ def _chosen_trials(
         if not wanted or not all(session in known for session in wanted):
             raise InputError(f"sessions = {shown(sessions)}: should be among {shown(known)}.")
         trials = trials[trials["session"].isin(wanted)]
-    trials = trials.dropna(subset="value")
     if probe is None:
-        probe = trials["probe"].all()
+        probe = trials.dropna(subset="value")["probe"].all()
     trials = trials[trials["probe"] == probe]
-    if trials.empty:
+    has_value = trials.groupby(["group", "animal"])["value"].count() > 0
+    if not has_value.any():
         raise InputError(f"None of these trials has a value of {measure}.")
-    return trials
+    for group, lacking in (~has_value).groupby("group").sum().items():
+        if lacking:
+            log.warning(
+                "In %r, the test leaves out %s with no value of %s, which may bias it.",
+                *(group, counted(lacking, "subject"), measure),
+            )
+    return trials.dropna(subset="value")
 
 
 def _in_shared_sessions(trials: pd.DataFrame, warnings: list[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from torchtdhl.settings.task import Stage
 
 def place_in_task(trials: list[Labels], task: Settings | None) -> list[str]:
     """The labels are changed in place. Returns warnings."""
-    warnings = _number_the_dates(trials)
+    warnings = _number_the_dates(trials) + _about_added_days(trials)
     if task is not None:
         stage_names = {name_key(stage.name): stage.name for stage in task.stages}
         for trial in trials:
@@ -45,12 +45,35 @@ def _number_the_dates(trials: list[Labels]) -> list[str]:
     for who, own in dates.items():
         fuller = [other for key, other in dates.items() if key[0] == who[0] and other >= own]
         calendars[who] = sorted(max(fuller, key=lambda other: (min(other) == min(own), len(other))))
+    sessions_of_date = defaultdict(set)
     for trial in dated:
-        trial["session"] = calendars[owner(trial)].index(trial["session"]) + 1
+        session = calendars[owner(trial)].index(trial["session"]) + 1
+        sessions_of_date[trial.get("stage"), trial["session"]].add(session)
+        trial["session"] = session
     if not dated:
         return []
     most = max(map(len, calendars.values()))
-    return [f"Each animal's sessions are numbered in the order of their days, from 1 to {most}."]
+    warning = f"Each animal's sessions are numbered in the order of their days, from 1 to {most}."
+    if any(len(sessions) > 1 for sessions in sessions_of_date.values()):
+        warning += (
+            " So one date is a different session for different animals. If that is because some "
+            "missed a day, number the days yourself."
+        )
+    return [warning]
+
+
+def _about_added_days(trials: list[Labels]) -> list[str]:
+    def who_and_when(trial: Labels) -> tuple[Any, ...]:
+        return tuple(map(trial.get, ("animal", "group", "stage", "session")))
+
+    numbered = {who_and_when(trial) for trial in trials if "follows_day" not in trial}
+    for trial in trials:
+        if "follows_day" in trial and who_and_when(trial) in numbered:
+            return [
+                f"The day called Probe is taken as day {trial['session']}, and another day has "
+                "that number too. Number every day, and mark the probe in a column named probe."
+            ]
+    return []
 
 
 def _stages_in_a_row(task: Settings) -> list[Stage]:
@@ -95,7 +118,7 @@ def _give_days_their_stages(trials: list[Labels], task: Settings) -> list[str]:
     waiting = [trial for trial in trials if "stage" not in trial]
     for stage in stages:
         last_day = days_before + stage.sessions
-        in_stage = [t for t in waiting if stage is stages[-1] or t.get("session", 0) <= last_day]
+        in_stage = [trial for trial in waiting if stage is stages[-1] or _day_of(trial) <= last_day]
         days = [trial["session"] for trial in in_stage if "session" in trial]
         for trial in in_stage:
             trial["stage"] = stage.name
@@ -113,6 +136,11 @@ def _give_days_their_stages(trials: list[Labels], task: Settings) -> list[str]:
             )
         waiting, days_before = [trial for trial in waiting if "stage" not in trial], last_day
     return warnings
+
+
+def _day_of(trial: Labels) -> int:
+    """The day that decides its stage."""
+    return trial["follows_day"] if "follows_day" in trial else trial.get("session", 0)
 
 
 def _as_sessions(days: list[int], days_before: int, stage: Stage) -> str:

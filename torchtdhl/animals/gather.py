@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from torchtdhl._base.text import counted
 from torchtdhl.analysis.paths import LABELS, TrialPath, agent_paths, group_names
 from torchtdhl.analysis.track import Track, trial_name
 from torchtdhl.animals import reading_messages as messages
@@ -251,12 +252,14 @@ class _Reader:
         if labels:
             warnings += doubts_about_animals(of_animals)
         warnings += messages.about_lost_samples([path.track for path in tracked if path.track])
-        warnings += messages.about_entries_without_escape(tracked)
+        warnings += messages.about_escapes(tracked) + messages.about_the_scale(tracked)
         left_out = [f"{name} is left out: {error}" for name, error in gathered.failures.items()]
         # If nothing could be read, the first failure is the error, and not a warning.
         warnings += left_out if gathered.trials else left_out[1:]
         if not quiet:
             notes = messages.about_files({name: report.notes for name, report in reports.items()})
+            if sheet is not None and tracked and (others := sheet.other_rows()):
+                notes.append(f"No track was read for {counted(len(others), 'row')} of the sheet.")
             for note in [*notes, what_was_understood(of_animals)] if labels else notes:
                 print(note, file=sys.stderr)
         for warning in warnings:

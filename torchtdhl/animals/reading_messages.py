@@ -1,6 +1,9 @@
 """What a user is told about reading many tracks, in a few lines."""
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from torchtdhl._base.text import counted
 from torchtdhl.analysis.paths import TrialPath
@@ -99,21 +102,39 @@ def about_lost_samples(tracks: Sequence[Track]) -> list[str]:
     return warnings
 
 
-def about_entries_without_escape(paths: Sequence[TrialPath]) -> list[str]:
-    names, never = [], 0
+def about_escapes(paths: Sequence[TrialPath]) -> list[str]:
+    doubts: dict[str, list[str]] = {}
     for path in paths:
-        arrival = None if path.labels["probe"] else path.arrival()
-        if arrival and path.track and len(arrival.entries) and arrival.escape != arrival.entries[0]:
-            names.append(path.track.name)
-            never += arrival.escape is None
-    if not names:
-        return []
-    later = f", and in {never} it never escaped" if never else ""
+        if path.track is not None and (doubt := _doubt_about_escape(path, path.track)):
+            doubts.setdefault(doubt, []).append(path.track.name)
     return [
-        f"In {counted(len(names), 'trial')}, such as {names[0]}, the animal entered the goal and "
-        f"went on{later}. latency_s is the time to the escape, and "
-        "first_entry_s the time to that entry."
+        f"In {counted(len(names), 'trial')}, such as {names[0]}, {doubt}"
+        for doubt, names in doubts.items()
     ]
+
+
+def _doubt_about_escape(path: TrialPath, track: Track) -> str | None:
+    settings, arrival = path.settings, None if path.labels["probe"] else path.arrival()
+    if arrival is None or track.repairs is None:
+        return None
+    if len(arrival.entries) and arrival.escape != arrival.entries[0]:
+        ending = "never escaped" if arrival.escape is None else "escaped only later"
+        return f"the animal entered the goal, went on, and {ending}. first_entry_s has that entry."
+    if arrival.escape is not None and arrival.escape - track.time[0] > settings.max_time + 1:
+        return f"the animal escaped after the task's max_time of {settings.max_time:g} s."
+    ends_near = math.dist(track.position[-1], arrival.goal) < 5 * settings.goal_radius
+    if arrival.escape is None and track.repairs.is_lost[-1] and ends_near:
+        return "the animal is lost near the goal until the end, which counts as no escape."
+    return None
+
+
+def about_the_scale(paths: Sequence[TrialPath]) -> list[str]:
+    spans = [
+        np.ptp(p.track.position, axis=0).max() / p.settings.arena.size for p in paths if p.track
+    ]
+    if spans and max(spans) < 0.02:
+        return ["No path spans a fiftieth of the arena. Check --unit or --scale."]
+    return []
 
 
 def _where_most(counts: dict[str, int]) -> str:

@@ -31,7 +31,7 @@ def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
     trials["group"] = trials["group"].fillna("no group").replace(ALL, f"{ALL} (a group)")
     trials["group"] = _groups_of_whole_animals(trials, task)
     for name, in_stage in trials.groupby("stage"):
-        _check_stage(in_stage, stage_named(task, str(name)), task)
+        _check_stage(in_stage, stage_named(task, str(name)))
     numbered = trials.dropna(subset="trial")
     if (twice := numbered.duplicated(["group", "animal", "stage", "session", "trial"])).any():
         trial = numbered[twice].iloc[0]
@@ -57,7 +57,7 @@ def _who_and_when(trial: Any) -> str:
     return f"In session {trial['session']}, animal {trial['animal']!r}"
 
 
-def _check_stage(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
+def _check_stage(trials: pd.DataFrame, stage: Stage) -> None:
     lead = f"The animals' sessions do not match stage {stage.name!r} of the task"
     first, last = trials["session"].min(), trials["session"].max()
     if first < 1 or last != stage.sessions:
@@ -98,11 +98,3 @@ def _check_stage(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
         )
     if absent := set(range(1, last + 1)) - set(trials["session"]):
         log.warning("No animal has session %d of stage %r.", min(absent), stage.name)
-    limit = task.in_stage(stage).max_time
-    longest = trials["latency_s"][~is_probe].astype(float).max()
-    if longest > 1.1 * limit:
-        log.warning(
-            "An animal took %g s, and agents stop at max_time = %g s. Check the unit and the task.",
-            longest,
-            limit,
-        )

@@ -54,7 +54,10 @@ def plot_comparison(trials: Sequence[Any], table: pd.DataFrame, measure: str) ->
             for _, part in of_group.groupby(["stage_order", "session", "probe"])
         ]
         first, last, occupied = row.subplots(1, 3)
-        _draw_paths(first, sessions[0], shade)
+        if len(sessions) > 1:
+            _draw_paths(first, sessions[0], shade)
+        else:
+            first.remove()
         _draw_paths(last, sessions[-1], shade)
         maps.append(_draw_occupancy(occupied, sessions[-1]))
     highest = max((image.get_clim()[1] for image in maps), default=0)

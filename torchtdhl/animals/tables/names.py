@@ -35,9 +35,10 @@ _PERCENT = re.compile(r"[(\[]?\s*(%|percent(age)?|pct)( of)?\s*[)\]]?", re.IGNOR
 _SUMMARY_WORDS = {
     *("mean", "means", "average", "avg", "median", "total", "sum", "sem", "sd", "std", "stdev"),
     *("stddev", "stderr", "deviation", "error", "count", "mittelwert", "moyenne", "promedio"),
+    *("media", "média", "écarttype", "ecarttype", "平均", "pvalue", "ttest", "95ci", "anova"),
 }
 # An animal could have one of these names, so they count only beside one of the words above.
-_SHORT_SUMMARY_WORDS = {"n", "se", "min", "max", "ci", "var"}
+_SHORT_SUMMARY_WORDS = {"n", "se", "min", "max", "ci", "cv", "var", "p"}
 
 
 def measure_column(title: str) -> Column:
@@ -56,7 +57,7 @@ def summary_names(names: list[str]) -> set[str]:
     found = {
         name
         for name in set(names)
-        if squash(name) in _SUMMARY_WORDS or _SUMMARY_WORDS & set(re.split(r"[\W_]+", name.lower()))
+        if _SUMMARY_WORDS & {squash(name), *re.split(r"[\W_]+", name.lower().replace(".", ""))}
     }
     # SD-1 is a Sprague Dawley rat.
     found = {name for name in found if not re.fullmatch(r"(sd|sem|std)\W?_?\d+", name.lower())}

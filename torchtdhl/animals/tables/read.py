@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchtdhl.animals.tables.values import (
     as_numbers,
     decimal_marks,
     factor_of,
+    without_false_hours,
     without_thousands,
 )
 from torchtdhl.animals.tracks.cells import Rows, check_width, column_cells
@@ -74,7 +76,10 @@ class _TableReader:
             )
         for (measure, column), of_measure in self._by_measure(values).items():
             self._read_measure(measure, column, of_measure)
-        trials = [trial for row in zip(*self._trials.values(), strict=True) for trial in row]
+        rows = list(zip(*self._trials.values(), strict=True))
+        if table.shape and "animal" in labelled.columns:
+            rows = self._rows_of_animals(rows, labelled.labels)
+        trials = [trial for row in rows for trial in row]
         if not any(trial.measures or trial.shares_of_time for trial in trials):
             raise InputError(" ".join(["it has no values of a measure.", *self._remarks]))
         if not any("animal" in trial.labels for trial in trials):
@@ -84,6 +89,21 @@ class _TableReader:
         if sentences := self._remarks + labelled.how_they_were_read(self._used):
             self._report.warnings.append(" ".join(sentences))
         return trials
+
+    def _rows_of_animals(self, rows: list[Any], labels: list[Labels]) -> list[Any]:
+        """In a wide table, a row with no name holds means. An animal should have one row."""
+        named = [row for row, label in zip(rows, labels, strict=True) if "animal" in label]
+        if len(named) < len(rows):
+            self._remarks.append(
+                f"Left out {counted(len(rows) - len(named), 'row')} with no animal."
+            )
+        counts = Counter(tuple(label.items()) for label in labels if "animal" in label)
+        if repeated := [dict(label)["animal"] for label in counts if counts[label] > 1]:
+            self._remarks.append(
+                f"Several rows are named {listed(repeated)}, and count as one animal's trials. If "
+                "another column tells animals apart, add it, as by --rename Cage=animal."
+            )
+        return named
 
     def _rows_of_trials(self) -> Rows:
         """Without a row of units, rows that sum others up, and notes."""
@@ -130,7 +150,10 @@ class _TableReader:
             if any(cell.endswith("%") for cell in column_cells(self._rows, value.place)):
                 column = column._replace(unit="%")
             if (measure, repr(value.labels)) in taken:
-                raise InputError(f"two of its columns could be {measure}. {HOW_TO_RENAME}")
+                raise InputError(
+                    f"both {self._table.titles[value.place]!r} and an earlier column could be "
+                    f"{measure}. {HOW_TO_RENAME}"
+                )
             taken.add((measure, repr(value.labels)))
             found.setdefault((measure, column), []).append(value)
         return found
@@ -156,7 +179,9 @@ class _TableReader:
             return
         trials = [trial for value in values for trial in self._trials[repr(value.labels)]]
         cells = [cell for value in values for cell in column_cells(self._rows, value.place)]
+        has_percent_signs = any(cell.endswith("%") for cell in cells)
         cells = [cell.removesuffix("%").strip() for cell in cells]
+        cells = without_false_hours(cells, column.title, self._remarks)
         if measure == "latency_s":
             cells = list(map(_without_time_out_mark, cells, trials))
         if measure != "speed_m_per_s" and column.unit != "%":
@@ -170,6 +195,14 @@ class _TableReader:
                 )
             ]
         )
+        if (
+            column.unit == "%"
+            and not has_percent_signs
+            and 0 < np.nanmax(numbers, initial=0) <= 0.01
+        ):
+            # A spreadsheet shows 0.45 as 45%.
+            self._remarks.append(f"{column.title!r} has no value over 1, so 1 is read as 100%.")
+            numbers = 100 * numbers
         if measure in SHARES or column.unit == "%":
             numbers = self._as_shares(numbers, measure, column)
         is_share_of_time = column.unit == "%" and measure not in SHARES

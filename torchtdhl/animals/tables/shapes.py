@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from torchtdhl.animals.tables.names import measure_named, summary_names
 from torchtdhl.animals.tracks.cells import LINES_SEARCHED, LOST, Rows, column_cells, is_number
-from torchtdhl.animals.tracks.columns import find_points
+from torchtdhl.animals.tracks.columns import find_points, listed
 from torchtdhl.animals.tracks.dates import as_iso_dates
 from torchtdhl.animals.tracks.labels import (
     Labels,
+    day_after,
     is_probe_word,
+    is_yes_or_no,
     label_columns,
     label_named,
     label_value,
@@ -26,6 +28,7 @@ _NUMBERED = re.compile(
 )
 _BARE_NUMBERS = re.compile(r"(?<!\S)(\d{1,6})(?:[\s._-]+(\d{1,6}))?(?!\S)")
 _PROBE = re.compile(r"(?<![a-z])probe([\s_]*(trial|test|day))?([\s_]*\d+)?(?![a-z])", re.IGNORECASE)
+_STAGE = re.compile("acquisition|training|reversal", re.IGNORECASE)
 
 
 class ValueColumn(NamedTuple):
@@ -111,6 +114,10 @@ def _column_for_each_day(header: Rows, rows: Rows) -> MeasureTable | None:
     """Or for each trial. The titles are like `Day 1`, `D1T2` or `Latency day 1`."""
     titles = list(_joined_titles(header))
     meanings = label_columns(titles)
+    for index in [index for index, label in meanings.items() if label == "probe"]:
+        if not all(map(is_yes_or_no, column_cells(rows, index))):
+            # The column has the probe's results.
+            del meanings[index]
     numbered = [title for title in titles if _NUMBERED.search(title)]
     if "animal" not in meanings.values() and len(numbered) < 2:
         return None
@@ -123,22 +130,21 @@ def _column_for_each_day(header: Rows, rows: Rows) -> MeasureTable | None:
     values, last_session = [], 0
     for index, title in enumerate(others):
         labels, rest = _when(title, has_sessions="session" in meanings.values())
-        if not labels or (measure_named(rest) is None and re.search(r"\w", _without_unit(rest))):
+        if not labels.keys() - {"stage"}:
+            continue
+        if measure_named(rest) is None and re.search(r"\w", _without_unit(rest)):
             continue
         if isinstance(labels.get("session"), int):
             last_session = labels["session"]
         elif labels.get("probe") and last_session:
-            labels["session"] = last_session + 1
+            labels |= day_after(last_session)
         values.append(ValueColumn(index, labels, rest))
     # A day's own column beside those of its trials is their mean.
-    with_trials = {
-        (v.labels.get("session"), v.measure_title) for v in values if "trial" in v.labels
-    }
+    with_trials = {_day_and_measure(value) for value in values if "trial" in value.labels}
     values = [
         value
         for value in values
-        if value.labels.keys() != {"session"}
-        or (value.labels["session"], value.measure_title) not in with_trials
+        if value.labels.keys() & {"trial", "probe"} or _day_and_measure(value) not in with_trials
     ]
     if len(values) < 2:
         return None
@@ -146,6 +152,10 @@ def _column_for_each_day(header: Rows, rows: Rows) -> MeasureTable | None:
         titles[0] = "animal"
     each = "trial" if any("trial" in value.labels for value in values) else "session"
     return MeasureTable(titles, rows, values, f"a column for each {each}")
+
+
+def _day_and_measure(value: ValueColumn) -> tuple[object, ...]:
+    return value.labels.get("stage"), value.labels.get("session"), value.measure_title
 
 
 def _joined_titles(header: Rows) -> Iterator[str]:
@@ -177,6 +187,9 @@ def _when(title: str, has_sessions: bool) -> tuple[Labels, str]:
     if re.fullmatch(r"\d{4}-\d\d-\d\d", title):
         return {"session": label_value("session", title, "a title")}, ""
     labels: Labels = {}
+    if "reversal" in title.lower():
+        labels["stage"] = "reversal"
+    title = _STAGE.sub(" ", title)
     title, probes = _PROBE.subn(" ", title)
     if probes:
         labels["probe"] = 1
@@ -238,7 +251,7 @@ def _column_for_each_animal(header: Rows, rows: Rows) -> MeasureTable | None:
         elif group.strip("-"):
             labels["group"] = label_value("group", group, "")
         values.append(ValueColumn(index, labels, measure_title))
-    return MeasureTable(titles, rows, values, "a column for each animal")
+    return MeasureTable(titles, rows, values, f"a column for each animal: {listed(names)}")
 
 
 def _has_only_names(row: list[str]) -> bool:

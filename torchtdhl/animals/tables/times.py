@@ -21,7 +21,12 @@ def settle_times(
         settings = None if task is None else task.in_stage(stage_named(task, str(stage)))
         timed = [trial for trial in in_stage if "latency_s" in trial.measures]
         for trial in timed:
-            if trial.labels["probe"] and _lacks_a_latency(trial):
+            # A probe keeps a limit that is written out, as in `>60`.
+            if (
+                trial.labels["probe"]
+                and _lacks_a_latency(trial)
+                and not trial.is_marked_as_time_out
+            ):
                 trial.measures["latency_s"] = math.nan
         training = [trial for trial in timed if not trial.labels["probe"]]
         _TimeOuts(training, settings, reading, report).count()
@@ -74,6 +79,12 @@ class _TimeOuts:
         self._count_as_time_outs(time_outs)
         if unclear:
             self._settle(unclear)
+        longest = max(self._latencies, default=0)
+        if self._limit is not None and longest > 1.1 * self._limit:
+            self._report.warnings.append(
+                f"a latency of {longest:g} s is over the time limit of {self._limit:g} s, and is "
+                "kept. Check its unit and the task, and leave a missing trial empty."
+            )
 
     def _count_as_time_outs(self, trials: list[MeasuredTrial]) -> None:
         taken = Counter[str]()
@@ -167,6 +178,10 @@ def _turn_shares_into_seconds(
             report.warnings.append(f"a probe is taken to last the task's {duration:g} s.")
         elif not trial.labels["probe"] and is_known(trial, "latency_s"):
             duration = trial.measures["latency_s"]
+            report.warnings.append(
+                "a percentage of time is taken as a share of the trial's latency. That is wrong "
+                "for a probe, so mark probes in a column named probe, or add a column of durations."
+            )
         else:
             duration, unknown = math.nan, unknown + 1
         trial.measures |= {name: share * duration for name, share in shares.items()}

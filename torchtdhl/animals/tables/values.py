@@ -84,6 +84,17 @@ def _are_likely_thousands(cells: list[str], mark: str, factor: float, marks: set
     return mark == "," or "," in marks or has_hundreds
 
 
+def without_false_hours(cells: list[str], title: str, remarks: list[str]) -> list[str]:
+    """A spreadsheet takes 0:45 for three quarters of an hour, and saves it as 00:45:00."""
+    clock_times = [cell for cell in cells if ":" in cell]
+    if not clock_times or not all(re.fullmatch(r"\d+:\d\d:00", cell) for cell in clock_times):
+        return cells
+    if max(read_times([cell])[0][0] for cell in clock_times) < _FAR_TOO_MUCH:
+        return cells
+    remarks.append(f"{clock_times[0]!r} under {title!r} is read as minutes and seconds.")
+    return [cell.removesuffix(":00") for cell in cells]
+
+
 def as_numbers(cells: list[str], measure: str, title: str, factor: float) -> np.ndarray:
     """NaN where a cell is empty."""
     if measure == "reached":

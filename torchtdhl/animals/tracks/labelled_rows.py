@@ -12,6 +12,7 @@ from torchtdhl.animals.tracks.labels import (
     LABELS,
     TEXT,
     Labels,
+    day_after,
     is_probe_word,
     is_vague,
     label_columns,
@@ -22,6 +23,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.settings.validation import suggestion
 
 HOW_TO_RENAME = "To say what a column means, give --rename, as in --rename Maus=animal Tag=day."
+_KIND_OF_TRIAL = re.compile("type|kind|phase", re.IGNORECASE)
 
 
 class LabelledRows:
@@ -41,6 +43,18 @@ class LabelledRows:
             self._fill_in_groups(index)
         self.labels = [self._labels_of(row) for row in range(len(rows))]
         self._give_probes_a_session()
+        self._find_probes_in_other_columns(rows, meanings)
+
+    def _find_probes_in_other_columns(self, rows: Rows, labelled: Collection[int]) -> None:
+        """A column such as `Trial type` may have the word Probe."""
+        for index, title in enumerate(self._titles):
+            if "probe" in self.columns or index in labelled or not _KIND_OF_TRIAL.search(title):
+                continue
+            are_probes = list(map(is_probe_word, column_cells(rows, index)))
+            if any(are_probes):
+                self.columns["probe"] = [index]
+                for labels, is_probe in zip(self.labels, are_probes, strict=True):
+                    labels["probe"] = int(is_probe)
 
     def _has_own_name(self, index: int, label: str) -> bool:
         return squash(self._titles[index]) == squash(label)
@@ -162,18 +176,21 @@ class LabelledRows:
         return labels
 
     def _give_probes_a_session(self) -> None:
-        """A session that is only called Probe follows the animal's last one."""
-        latest: dict[str | None, int] = {}
+        """A session that is only called Probe follows the one above it, or else the last."""
+        numbered = [labels for labels in self.labels if isinstance(labels.get("session"), int)]
+        numbered.sort(key=lambda labels: labels["session"])
+        latest = {labels.get("animal"): labels["session"] for labels in numbered}
         for labels, cell in zip(self.labels, self._joined("session"), strict=True):
             if isinstance(labels.get("session"), int):
                 latest[labels.get("animal")] = labels["session"]
             elif is_probe_word(cell):
-                labels["session"] = latest.get(labels.get("animal"), 0) + 1
+                labels |= day_after(latest.get(labels.get("animal"), 0))
 
     def check_for_slips(self, also_used: Collection[int] = ()) -> None:
         """Other columns are the lab's own, unless they look like a label that is missing."""
         for index, title in enumerate(self._titles):
-            if index in also_used or index in label_columns(self._titles):
+            is_known = index in also_used or index in label_columns(self._titles)
+            if is_known or _KIND_OF_TRIAL.search(title):
                 continue
             name = "_".join(title.lower().split())
             meant = re.match(r"Did you mean '(\w+)", hint := suggestion(name, LABELS))
@@ -194,4 +211,8 @@ class LabelledRows:
         used = {*also_used, *(index for indices in self.columns.values() for index in indices)}
         if unused := [title for index, title in enumerate(titles) if title and index not in used]:
             sentences.append(f"{listed(unused)} {'is' if len(unused) == 1 else 'are'} not used.")
+        if "phase" in map(squash, unused) and "stage" not in self.columns:
+            sentences.append("If the phases are the task's stages, give --rename Phase=stage.")
+        if "probe" in self.columns and any(row.get("probe", 0) > 1 for row in self.labels):
+            sentences.append("Any number but 0 in the column of probes marks a probe.")
         return sentences

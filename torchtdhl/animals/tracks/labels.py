@@ -6,6 +6,7 @@ from datetime import date
 from typing import Any
 from unicodedata import normalize
 
+from torchtdhl.animals.tracks.cells import LOST
 from torchtdhl.animals.tracks.columns import squash
 from torchtdhl.errors import InputError
 
@@ -14,7 +15,7 @@ Labels = dict[str, Any]
 TEXT, WHOLE = ("animal", "group", "stage"), ("session", "trial", "cue", "probe")
 REAL = ("reward", "goal_x", "goal_y")
 LABELS = ("file", *TEXT, *WHOLE, *REAL)
-TRUTH_VALUES = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
+TRUTH_VALUES = {"yes": "1", "y": "1", "true": "1", "x": "1", "no": "0", "n": "0", "false": "0"}
 # Each word may be followed by one of _ENDINGS, as in "Mouse ID" or "Trial no."
 _OTHER_WORDS = {
     "file": ("track", "trackfile", "path", "video"),
@@ -49,6 +50,15 @@ def is_vague(title: str) -> bool:
 
 def is_probe_word(cell: str) -> bool:
     return bool(re.fullmatch(r"probe(trial|test|day)?\d*", squash(cell)))
+
+
+def is_yes_or_no(cell: str) -> bool:
+    return cell.lower() in (*TRUTH_VALUES, *LOST, "0", "1", "0.0", "1.0") or is_probe_word(cell)
+
+
+def day_after(day: int) -> Labels:
+    """For a day that is only called Probe. It stays in the stage of the day before."""
+    return {"session": day + 1, "follows_day": day}
 
 
 def name_key(name: str) -> str:

@@ -101,16 +101,28 @@ def find_jumps(
     return is_dropped, origins[jump_lengths(origins, firsts[kept[1:]]) > 0]
 
 
-def count_false_first_samples(
-    position: np.ndarray, is_at_goal: np.ndarray, arena: ArenaSettings
-) -> int:
-    """Until the animal is put in, a tracker may follow the platform. It then leaps to the start."""
-    count = int(is_at_goal.argmin())
-    if not 0 < count < len(position) - 1:
-        return 0
-    leap, *later_steps = _lengths(position[count - 1 :])
-    is_a_leap = leap > max(SHORTEST_JUMP * arena.size, 3 * np.quantile(later_steps, 0.9))
-    return count if is_a_leap else 0
+def find_false_stays(
+    time: np.ndarray, position: np.ndarray, is_at_goal: np.ndarray, arena: ArenaSettings
+) -> np.ndarray:
+    """A tracker that has no animal may follow the platform. It leaps there, and leaps back.
+
+    Such leaps may be slower than jumps, as the tracker often finds nothing in between.
+    """
+    lengths, intervals = _lengths(position), np.diff(time)
+    is_false, is_away = np.zeros(len(time), bool), ~is_at_goal[:-1] & ~is_at_goal[1:]
+    if not is_away.any():
+        return is_false
+    is_long = lengths > max(SHORTEST_JUMP * arena.size, 3 * np.quantile(lengths[is_away], 0.9))
+    is_leap = is_long & (lengths > 2 * np.quantile((lengths / intervals)[is_away], 0.9) * intervals)
+    edges = np.flatnonzero(np.diff(is_at_goal, prepend=False, append=False))
+    for first, end in edges.reshape(-1, 2):
+        if end == len(time):
+            continue
+        if first == 0:
+            is_false[:end] = is_long[end - 1]
+        else:
+            is_false[first:end] = is_leap[first - 1] and is_leap[end - 1]
+    return is_false
 
 
 def missing_rows(time: np.ndarray, frame_seconds: float | None) -> np.ndarray:

@@ -9,7 +9,7 @@ from torchtdhl.analysis.arrivals import is_by_a_goal
 from torchtdhl.analysis.track import Repairs, Track
 from torchtdhl.animals.tracks.labels import Labels
 from torchtdhl.animals.tracks.lost import (
-    count_false_first_samples,
+    find_false_stays,
     find_gaps,
     find_jumps,
     find_placeholders,
@@ -45,8 +45,14 @@ def goals_of(labels: Labels, settings: Settings, stage: Stage) -> tuple[int, tup
         raise InputError(f"the sheet should give its cue, one of {stage.cues}.")
     goals = counted_goals(place_goals(settings, 0, stage, 1), cue)
     if has_place:
+        place = (labels["goal_x"], labels["goal_y"])
+        if _is_far_outside(settings.arena, np.array([place]), share=1):
+            raise InputError(
+                f"its goal at {place} is far outside the arena. Give goal_x and goal_y in metres "
+                "from the arena's centre."
+            )
         reward = goals[0].reward if goals else settings.reward
-        goals = [Target(1, cue, (labels["goal_x"], labels["goal_y"]), True, reward, reward)]
+        goals = [Target(1, cue, place, True, reward, reward)]
     elif any(goal.draw for goal in stage.goals if goal.cue == cue):
         raise InputError("its goal is drawn, so the sheet should give goal_x and goal_y.")
     return cue, tuple(goals)
@@ -82,8 +88,8 @@ def as_track(
         _check_two_positions(np.count_nonzero(~is_placeholder))
         placeholders, found = int(is_placeholder.sum()), found[~is_placeholder]
         is_at_goal = is_by_a_goal(settings, position[found], goals)
-        false_first = count_false_first_samples(position[found], is_at_goal, arena)
-        jumped_to, found = position[found[:false_first]], found[false_first:]
+        is_false = find_false_stays(time[found], position[found], is_at_goal, arena)
+        jumped_to, found = position[found[is_false]], found[~is_false]
         is_jump, origins = find_jumps(time[found], position[found], arena, reading.jump_speed)
         kept_jumps = found[origins]
         # In a wrong unit, every step is a jump. The whole path then shows the mistake.
