@@ -19,7 +19,7 @@ from benchmarks.measure import (
     timed_training,
     training_microseconds,
 )
-from benchmarks.own_models import first_compilation, own_models
+from benchmarks.own_models import first_compilation, gallery, own_models
 from benchmarks.releases import (
     built_in,
     compiled,
@@ -170,6 +170,7 @@ CASES = {
         built_in,
         compiled,
         own_models,
+        gallery,
         reservoir_engines,
     )
 }

@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from pathlib import Path
 
 import torch
 
@@ -9,6 +10,7 @@ import torchtdhl
 from benchmarks.measure import Rows, in_turns, speed_ratio, timed_training, training_microseconds
 from torchtdhl.circuit import Agent
 from torchtdhl.engines.fused.whole_step.machine_code import _compiled
+from torchtdhl.usercode.model_file import load_model
 
 _PLACE_CELLS = 49
 
@@ -98,6 +100,24 @@ def own_models(_: str) -> Rows:
         size = {"hidden_units": units, "learning_rate": 1e-5 * 8192 / units, "sessions": 30}
         name = f"lateral inhibition of {units} units, against the built-in layer"
         yield name, _beside({}, LateralInhibition(), **size)
+
+
+def gallery(_: str) -> Rows:
+    """The models of examples/models, each in the task with one goal."""
+    classic, wide = {"model": "classic"}, {"hidden_units": 2048}
+    for flag, built_in in (
+        ("two_pathways.py:TwoPathways", wide),
+        ("task_switching.py:TaskSwitching", classic),
+        ("late_dopamine.py:LateDopamine", classic),
+        ("spiking_actor.py:SpikingActor", {}),
+        ("replay.py:Replay", wide),
+        ("place_fields.py:PlaceFields", classic),
+        ("successor.py:Successor", classic),
+    ):
+        model = load_model(str(Path(__file__).parents[1] / "examples" / "models" / flag))
+        # At so low a rate the trials stay long, so that steps count, and not starting a run.
+        result = _beside(built_in, model, task="1pa", learning_rate=1e-9, sessions=20, probes=[])
+        yield f"{type(model).__name__}, against `{built_in.get('model', 'nonlinear')}`", result
 
 
 def first_compilation(_: str) -> Rows:

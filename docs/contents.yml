@@ -37,6 +37,18 @@ subtrees:
       - file: docs/gymnasium
       - file: docs/export
       - file: docs/reproducing
+  - caption: Gallery
+    hidden: true
+    entries:
+      - file: docs/gallery
+        entries:
+          - file: docs/gallery-two-pathways
+          - file: docs/gallery-task-switching
+          - file: docs/gallery-late-dopamine
+          - file: docs/gallery-spiking-actor
+          - file: docs/gallery-replay
+          - file: docs/gallery-place-fields
+          - file: docs/gallery-successor
   - caption: The models
     hidden: true
     entries:

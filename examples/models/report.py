@@ -35,6 +35,7 @@ def margin(values):
 def say(name, values, control=None):
     """`values` and `control` have a number for each agent."""
     line = f"  {name}: {values.mean():.1f} ± {margin(values):.1f} (n = {values.count()})"
+    line += f", median {values.median():.1f}"
     if control is not None and values.std() > 0:
         low, high = stats.ttest_ind(values, control, equal_var=False).confidence_interval()
         line += f", less its control: {(low + high) / 2:.1f} [{low:.1f}, {high:.1f}]"
