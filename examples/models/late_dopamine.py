@@ -1,7 +1,9 @@
 """δ reaches the actor's and the critic's synapses late. Each synapse may keep a trace."""
 
+from typing import Annotated
+
 import torch
-from pydantic import NonNegativeFloat
+from pydantic import Field, NonNegativeFloat
 
 import torchtdhl
 
@@ -52,7 +54,7 @@ class LateDopamine(torchtdhl.models.Classic):
     agent_class = LateAgent
     # A trial then ends 4 s after arrival, and not 2 s, so that the reward's δ has time to arrive.
     reward_consumed = 1 - 1e-8
-    delay: NonNegativeFloat = 1.0  # in seconds, rounded to whole steps
+    delay: Annotated[float, Field(ge=0, le=2)] = 1.0  # in seconds, rounded to whole steps
     trace_time: NonNegativeFloat = 0.0  # τ, in seconds; up to Δt there is no trace
 
     def build(self, context):

@@ -35,13 +35,18 @@ class FieldLearningAgent(torchtdhl.circuit.Agent):
         return response
 
     def measures(self):
-        # The summed rate of all cells, at the place of the last reward.
+        # The summed rate of all cells, at the last reward's place. That place is learned too, so
+        # it stays behind under `freeze = ["all"]`.
         return {"density_at_goal": self.place_cells(self.rewarded_at).sum(dim=1)}
 
 
 class PlaceFields(torchtdhl.models.Classic):
     agent_class = FieldLearningAgent
     field_rate: float = 0.01  # η_f
+
+    def check(self, settings):
+        if any(stage.remap for stage in settings.stages):
+            raise torchtdhl.InputError("After a remap, a cell's weight would move another's field.")
 
     def build(self, context):
         agent = super().build(context, place_cells=MovableFields())

@@ -27,11 +27,11 @@ class ReplayingAgent(torchtdhl.circuit.Agent):
         actor, critic, settings = self.actor.weight[0], self.critic.weight[0], self.settings
         sizes = [self.hidden.weight.shape[1], actor.shape[1], 1]
         inputs, actions, reward = self.rewarded_path[0].split(sizes, dim=1)
-        rates = self.hidden.activation(inputs @ self.hidden.weight[0])
-        dt, step_size = settings.dt, settings.dt * settings.learning_rate
+        rates = self.hidden.activation(inputs @ self.hidden.weight[0]) * self.hidden_alive
+        dt, step_size = settings.dt, settings.dt * self.stage_learning_rate.item()
         for _ in range(settings.replays):
             value = (rates @ critic).relu()
-            expected = (1 + dt / settings.td_time_constant) * value[:-1]
+            expected = (1 + dt / self.stage_td_time_constant.item()) * value[:-1]
             td_error = reward[1:, 0] + (value[1:] - expected) / dt
             critic += step_size * td_error @ rates[:-1]
             actor += step_size * rates[:-1].T @ (td_error[:, None] * actions[:-1])
@@ -54,4 +54,7 @@ class Replay(torchtdhl.Model):
         shape = (len(context.population), steps, context.inputs + settings.actor_units + 1)
         agent.register_per_agent("path", torch.zeros(shape), "state")
         agent.register_per_agent("rewarded_path", torch.zeros(shape), "plastic")
+        for name in ("learning_rate", "td_time_constant"):
+            values = torch.full(shape[:1], getattr(settings, name), dtype=torch.float64)
+            agent.register_per_agent(f"stage_{name}", values, "condition")
         return agent

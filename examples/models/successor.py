@@ -15,7 +15,7 @@ class SuccessorFeatures(torchtdhl.PopulationModule):
 
     def build(self, context):
         settings, agents = context.settings, len(context.population)
-        self.cells = settings.place_cells_per_side**2
+        self.cells = context.inputs - settings.cue_cells
         self.discount = settings.horizon / (settings.horizon + settings.dt)
         self.step_size = settings.dt * settings.successor_rate
         self.register_per_agent("matrix", torch.eye(self.cells).repeat(agents, 1, 1), "plastic")
@@ -43,6 +43,10 @@ class Successor(torchtdhl.models.Classic):
     agent_class = PredictingAgent
     horizon: PositiveFloat = 2.0  # in seconds
     successor_rate: NonNegativeFloat = 0.02  # η_M
+
+    def check(self, settings):
+        if settings.bump:
+            raise torchtdhl.InputError("Successor would take the bump's units for place cells.")
 
     def build(self, context):
         return super().build(context, successor=SuccessorFeatures())

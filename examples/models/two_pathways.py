@@ -11,8 +11,9 @@ class InputsAndHiddenRates(torchtdhl.PopulationModule):
 
     def build(self, context):
         settings, population = context.settings, context.population
+        units = (context.inputs, settings.hidden_units, settings.activation)
         self.layer = circuit.FeedforwardLayer(
-            context.inputs, settings.hidden_units, agents=population.agents, seed=settings.seed
+            *units, threshold=settings.threshold, agents=population.agents, seed=settings.seed
         )
         gains = torch.full((len(population),), settings.hidden_gain)
         self.register_per_agent("stage_hidden_gain", gains, "condition")
@@ -40,6 +41,8 @@ class TwoPathways(torchtdhl.Model):
     def check(self, settings):
         if settings.learning_rate == 0:
             raise torchtdhl.InputError("learning_rate = 0 would stop the direct pathway too.")
+        if any(stage.silence.hidden for stage in settings.stages):
+            raise torchtdhl.InputError("silence.hidden would hit both pathways. Use hidden_gain.")
 
     def build(self, context):
         agent = super().build(context, hidden_layer=InputsAndHiddenRates())

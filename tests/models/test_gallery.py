@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, cli, stage
+from helpers import ROOT, cli, stage, train
 
 import torchtdhl
 from torchtdhl.models.build import build_agent
 from torchtdhl.options.resolve import resolve
+from torchtdhl.usercode.check import check_users_code
 from torchtdhl.usercode.model_file import load_model
 
 FOLDER = ROOT / "examples" / "models"
@@ -141,6 +142,42 @@ def test_replay_repeats_the_last_rewarded_path_and_a_night_forgets():
     agent.after_session()
     assert_close(agent.critic.weight, 0.5 * critic)
     assert_close(agent.actor.weight, 0.5 * actor)
+
+
+def test_replay_obeys_a_stages_settings_and_lesion(tmp_path):
+    def weights(name, stage_keys, **options):
+        stages = [stage(silence={"hidden": 0.5}, **stage_keys)]
+        small = {"agents": 1, "max_time": 3, "goal_radius": 0.7, "hidden_units": 30}
+        model = load_model(flag_of("replay"))
+        run = train(tmp_path / name, stages=stages, model=model, **small, **options)
+        return run.weights()["critic.weight"]
+
+    changes = {"learning_rate": 1e-6, "td_time_constant": 0.5}
+    of_run = weights("run", {}, **changes)
+    assert (of_run == 0).sum() >= 15
+    assert_close(weights("stage", {"settings": changes}), of_run[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("two_pathways", {"stages": [stage(silence={"hidden": 1})]}),
+        ("place_fields", {"stages": [stage(remap=True)]}),
+        ("successor", {"bump": True}),
+        ("late_dopamine", {"delay": 4}),
+    ],
+)
+def test_a_model_refuses_what_it_would_get_wrong(name, options):
+    with pytest.raises(torchtdhl.InputError):
+        agent_of(name, **options)
+
+
+def test_a_setting_that_a_models_layer_ignores_gets_a_warning(caplog):
+    model = load_model(flag_of("two_pathways"))
+    options = {"hidden_units": 30, "activation": "phi_a", "excitatory_inputs": 5}
+    check_users_code(resolve({"task": "1pa", "model": model, **options}), {"model": model})
+    assert "excitatory_inputs does not reach your own hidden_layer" in caplog.text
+    assert "activation does not" not in caplog.text
 
 
 def test_place_fields_climb_the_gradient_of_the_value():

@@ -58,7 +58,7 @@ def enter_stage(module: Agent, slot: int, settings: Settings, agent: int, stage:
     module.actor.membrane.set_noise(slot, stage.settings.actor_noise)
     if module.td_error is not None:
         module.td_error.set_time_constant(slot, stage.settings.td_time_constant)
-    for name in changed_by_stages(settings):
+    for name in {name for other in settings.stages for name in other.settings.given}:
         for values in stage_buffers(module, name):
             values[slot] = getattr(in_stage, name)
 
@@ -69,7 +69,7 @@ def changed_by_stages(settings: Settings) -> set[str]:
 
 
 def stage_buffers(module: Agent, setting: str) -> list[Tensor]:
-    """Where the modules hold each agent's value of one of the model's `stage_settings`."""
+    """Where the modules hold each agent's value of a setting that a stage may change."""
     conditions = buffers_by_role(module, "condition")
     return [
         values for path, values in conditions.items() if path.split(".")[-1] == f"stage_{setting}"

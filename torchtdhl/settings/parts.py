@@ -21,9 +21,14 @@ class Part(NamedTuple):
 
 PARTS = {
     "place_cells": Part("place_cells", "position", standard_settings=("place_", "rate_maps")),
-    "cue_cells": Part("cue_cells", "one number", standard_settings=("cue_gain",)),
+    "cue_cells": Part("cue_cells", "one number", standard_settings=("cue_gain", "cue_cells")),
     "bump": Part("bump", "one number", standard_settings=("bump_",)),
-    "hidden_layer": Part("hidden", "inputs", lambda anatomy: anatomy.hidden_layer == "nonlinear"),
+    "hidden_layer": Part(
+        "hidden",
+        "inputs",
+        lambda anatomy: anatomy.hidden_layer == "nonlinear",
+        ("activation", "threshold", "leak", "excitatory_inputs", "standardise_weights"),
+    ),
     "activation": Part("hidden", "drive", lambda anatomy: anatomy.has_activation),
     "critic": Part(
         "critic", "features", lambda anatomy: anatomy.has_critic, ("critic_", "start_noise")

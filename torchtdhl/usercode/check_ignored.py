@@ -60,7 +60,9 @@ def _check_further_parts_are_used(agent: Agent) -> None:
 
 
 def _names_in_methods(owner: type) -> set[object]:
-    methods = [inspect.unwrap(method) for _, method in inspect.getmembers(owner, callable)]
+    # A method that a subclass overrides may still be called, through super().
+    members = (getattr(base, name, None) for base in owner.__mro__ for name in vars(base))
+    methods = [inspect.unwrap(method) for method in members if callable(method)]
     waiting = [method.__code__ for method in methods if inspect.isfunction(method)]
     names: set[object] = set()
     while waiting:
