@@ -36,17 +36,18 @@ def tiny(settings, *arguments, probes=(2,), **options):
 
 
 def shrink_fits(assign=setattr):
-    from torchtdhl.animals.fitting import plan, scoring, search
+    from torchtdhl.animals.fitting import inference, plan, scoring
 
     assign(plan, "AGENTS_PER_CANDIDATE", 2)
-    assign(scoring, "FRESH_SIMULATIONS", 2)
-    assign(search.Budget, "of", classmethod(tiny_budget))
-    assign(search, "FULL", search.ROUGH._replace(new_points=100, rivals=50))
-    assign(search, "ROUGH", search.FULL)
+    assign(scoring, "_SPLITS_OF_THE_ANIMALS_ALONE", 20)
+    assign(inference.Budget, "of", classmethod(tiny_budget))
 
 
 def tiny_budget(budget, condition, generations):
-    return budget(generations or 1, 4) if condition.ranges else budget(0, 0)
+    from torchtdhl.animals.fitting.sampler import Effort
+
+    points = (generations or 1) if condition.ranges else 0
+    return budget(8 * points, points, 40, Effort(40, 2), 1, 2, 2 * bool(points))
 
 
 def shrink_doctor(assign=setattr):

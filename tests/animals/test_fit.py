@@ -1,34 +1,36 @@
 """`fit` from end to end, at small sizes."""
 
 import shutil
+import threading
 import time
-from types import SimpleNamespace
+from dataclasses import replace
+from itertools import count
 
+import dask
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import tomli_w
 import torch
-from distributed import LocalCluster
-from helpers import QUIET, ROOT, cli, start_cli
+from distributed import KilledWorker, LocalCluster
+from helpers import QUIET, cli, start_cli
 from shrink import shrink_fits
 
 import torchtdhl
 from torchtdhl import InputError
-from torchtdhl.animals.fitting import animals, search
-from torchtdhl.animals.fitting.free import Range
+from torchtdhl.animals.fitting import folder
+from torchtdhl.animals.fitting.inference import Inference
 from torchtdhl.animals.fitting.job import SimulationJob
+from torchtdhl.animals.fitting.plan import make_plan
 from torchtdhl.animals.fitting.simulator import Simulator
-from torchtdhl.animals.fitting.tables import interval_of
 from torchtdhl.examples import EligibilityTraceRule
-from torchtdhl.options.resolve import read_options
 from torchtdhl.training.monitor.events import read_events
-from torchtdhl.training.scheduling.jobs import Hooks
 
 STAGE = {"name": "train", "sessions": 2, "repeats": 2, "goals": [{"cue": 1, "site": 24}]}
 TASK = {"model": "classic", "goal_radius": 0.4, "max_time": 10, "stages": [STAGE]}
 FIT = TASK | {"free": {"actor_speed": [5, 60]}}
-RESULTS = ("estimates.csv", "distances.csv", "gaps.csv", "candidates.csv", "best.toml")
+RESULTS = ("estimates.csv", "distances.csv", "gaps.csv", "candidates.csv", "draws.csv", "best.toml")
 
 
 @pytest.fixture(autouse=True)
@@ -53,9 +55,9 @@ def fitted(sources, out, description=FIT, **options):
     return torchtdhl.fit(description, sources, out=out, **QUIET | options)
 
 
-def assert_same_results(folder, expected):
+def assert_same_results(found, expected):
     for name in RESULTS:
-        assert (folder / name).read_bytes() == (expected / name).read_bytes(), name
+        assert (found / name).read_bytes() == (expected / name).read_bytes(), name
 
 
 def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, capsys):
@@ -68,8 +70,9 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
     assert cli("fit", tmp_path / "models.toml", latencies, "--recover", 2, "--out", out) == 0
     printed = capsys.readouterr().out
     assert (out / "report.txt").read_text("utf-8") in printed
-    assert "control:\n  MISFIT, fitted (gap in SDs): latency_s" in printed
-    assert "control: 2 data sets could not be fitted" in printed
+    assert "MISFIT, fitted (gap in SDs): latency_s" in printed.partition("\ncontrol:\n")[2]
+    assert "The groups were not found to differ" in printed
+    assert "DO NOT TRUST THESE INTERVALS: they were checked on only 2 data sets" in printed
 
     estimates = pd.read_csv(out / "estimates.csv")
     assert list(estimates["group"].unique()) == ["all", "'=$a$", "wt", "wt - =$a$"]
@@ -80,12 +83,16 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
     distances = pd.read_csv(out / "distances.csv")
     assert list(distances["condition"]) == ["a/$b$", "control"]
     assert distances["held_out"].is_monotonic_increasing
+    gaps = pd.read_csv(out / "gaps.csv").query("group == 'wt' and session == 1").iloc[0]
+    of_wt = pd.read_csv(latencies).query("Genotype == 'wt' and Day == 1").groupby("Mouse")
+    assert gaps.animals_high - gaps.animals == pytest.approx(of_wt["Latency (s)"].mean().sem())
     models = pd.read_csv(out / "model_recovery.csv")
     assert (models.groupby(["true_condition", "data_set"])["wins"].sum() == 1).all()
     assert len(pd.read_csv(out / "recovery.csv")) == 2 * 2
     assert {path.stem for path in out.glob("figures/*.png")} == {
         *("distances", "model_recovery", "2-control-measures", "2-control-groups"),
         *(f"1-a-b-{kind}" for kind in ("measures", "groups", "paths", "settings", "recovery")),
+        *("1-a-b-posterior", "1-a-b-calibration"),
         "2-control-paths",
     }
     (events,) = out.glob("events.*")
@@ -95,23 +102,6 @@ def test_by_flag_with_two_groups_two_models_and_recovery(latencies, tmp_path, ca
     assert cli("train", "--config", out / "best.toml", "--no-figures", "--out", tmp_path / "r") == 0
     assert torchtdhl.load(tmp_path / "r").settings.actor_speed == estimates["estimate"][0]
     assert cli("fit", tmp_path / "models.toml", latencies, "--out", out) == 2
-
-
-def test_an_interval_holds_the_middle_90_percent_of_the_resampled_fits():
-    estimate = SimpleNamespace(best=[0.4], resampled=np.linspace(0.2, 0.6, 101)[:, None])
-    free = Range("actor_noise", 0, 10)
-    assert interval_of(free, estimate, 0) == pytest.approx((4, 2.2, 5.8))
-
-
-def test_a_fit_with_more_than_two_free_settings_warns_of_its_intervals(latencies, tmp_path, caplog):
-    free = {"actor_speed": [5, 60], "actor_noise": [0.1, 1]}
-    pd.read_csv(latencies).drop(columns="Genotype").to_csv(tmp_path / "one.csv", index=False)
-    fitted(tmp_path / "one.csv", tmp_path / "two", TASK | {"free": free})
-    assert "too narrow" not in caplog.text
-    free["critic_noise"] = [0.01, 0.1]
-    result = fitted(tmp_path / "one.csv", tmp_path / "three", TASK | {"free": free})
-    assert "too narrow" in caplog.text
-    assert "too narrow" in (result.path / "report.txt").read_text("utf-8")
 
 
 @pytest.mark.thorough
@@ -153,78 +143,130 @@ def test_a_killed_fit_resumes(how, latencies, tmp_path):
     assert_same_results(resumed.path, fitted(latencies, tmp_path / "whole", description).path)
 
 
-@pytest.mark.thorough_after(1)
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"engine": "torch"},
-        {"model": "nonlinear", "hidden_units": 64, "eligibility_time": 0.5},
-        {"model": "a2c", "hidden_units": 16},
-        {"model": "reservoir", "hidden_units": 32, "shared_reservoir": False},
-        {"model": "one_shot", "hidden_units": 32},
-    ],
-    ids=str,
-)
-def test_a_simulation_measures_what_a_stored_run_does(options, tmp_path):
-    stages = [STAGE | {"sessions": 3, "probes": [3], "record": [1, 2], "guide": True}]
-    options = TASK | {"stages": stages, "probe_time": 4, "max_time": 4, "agents": 3} | options
-    run = torchtdhl.train(out=tmp_path, **QUIET, **options)
-    measures = ("latency_s", "reached", "mean_distance_m", "near_wall_s", "heading_error_deg")
-    table = torchtdhl.measure(run, quiet=True).astype(dict.fromkeys(measures, float))
-    expected = table.groupby(["session", "animal"])[list(measures)].mean().groupby("session").mean()
-    job = SimulationJob(run.settings, {}, measures, np.full(len(measures), np.nan))
-    np.testing.assert_allclose(job.run("cpu", Hooks()).mean, expected.T, rtol=1e-5)
-
-
 @pytest.mark.thorough
-def test_held_out_animals_and_fresh_agents_have_no_say_in_the_search(tmp_path, monkeypatch):
+def test_held_out_animals_and_fresh_agents_have_no_say_in_their_fit(tmp_path, monkeypatch):
     run = torchtdhl.train(out=tmp_path / "animals", agents=6, **QUIET, **TASK)
-    seen, simulate = [], Simulator.simulate
+    seen, fitted_lives = [], {}
+    simulate, posterior = Simulator.simulate, Inference.posterior
 
-    def spy(simulator, condition, requests):
+    def spy(simulator, condition, requests, **options):
         seen.extend((request, simulator._job(condition, request).settings) for request in requests)
-        return simulate(simulator, condition, requests)
+        return simulate(simulator, condition, requests, **options)
 
-    def fit_to_first_half():
-        return next(r.values for r, _ in seen if r.purpose[:2] == ("held out", 1))
+    def spy_on_posterior(inference, samples, purpose, **options):
+        fitted_lives[purpose] = set(samples[0].lives)
+        return posterior(inference, samples, purpose, **options)
 
     monkeypatch.setattr(Simulator, "simulate", spy)
+    monkeypatch.setattr(Inference, "posterior", spy_on_posterior)
     fitted(run, tmp_path / "a")
     seeds = [run.settings.seed, *(settings.seed for _, settings in seen)]
     assert len(set(seeds)) == len(seeds)
-    frozen = [settings.stages[0].freeze for request, settings in seen if not request.learns]
-    assert frozen
-    assert set(frozen) == {("all",)}
+    assert {settings.stages[0].freeze for request, settings in seen if not request.learns} == {
+        ("all",)
+    }
+    held_out = [request for request, _ in seen if request.purpose[0] == "held out"]
+    assert held_out
+    for request in held_out:
+        assert len(fitted_lives[request.purpose[:2]]) == 3
+        assert fitted_lives[request.purpose[:2]].isdisjoint(request.lives)
 
-    # Other held-out animals, under the same yardstick and the same smoothness.
-    halves_of, smoother = animals.halves_of, search.Smoother
 
-    def with_other_second_half(*arguments):
-        first, second = halves_of(*arguments)
-        return first, animals.FitTarget(second.name, second.means * 2, second.sd, second.residuals)
+def test_a_resume_notices_changed_inputs_and_a_full_disk_strands_nothing(
+    latencies, tmp_path, monkeypatch, caplog
+):
+    def full_disk(*_):
+        raise torchtdhl.StorageError("No space left on device")
 
-    def from_the_survey(simulations, *arguments):
-        return smoother(simulations[:4], *arguments)
+    with monkeypatch.context() as patch:
+        patch.setattr(folder, "write_manifest", full_disk)
+        with pytest.raises(torchtdhl.StorageError):
+            fitted(latencies, tmp_path / "fit")
+    result = fitted(latencies, tmp_path / "fit")
+    assert "Do not trust the intervals of classic" in caplog.text
+    changes = {
+        "fit.toml": lambda text: text.replace("log_measures = []", 'log_measures = ["latency_s"]'),
+        "animals.csv": lambda text: "".join(text.splitlines(True)[:-4]),
+        "animal_paths.csv": lambda text: text[:-3],
+    }
+    for name, change in changes.items():
+        path, text = result.path / name, (result.path / name).read_text("utf-8")
+        path.write_text(change(text), "utf-8")
+        with pytest.raises(InputError, match=f"{name} has been changed or cut"):
+            torchtdhl.resume(result.path)
+        path.write_text(text, "utf-8", newline="\r\n")
+    pd.testing.assert_frame_equal(torchtdhl.resume(result.path, quiet=True).draws, result.draws)
 
-    monkeypatch.setattr(search, "Smoother", from_the_survey)
-    seen.clear()
-    fitted(run, tmp_path / "b")
-    before = fit_to_first_half()
-    monkeypatch.setattr(animals, "halves_of", with_other_second_half)
-    seen.clear()
-    fitted(run, tmp_path / "c")
-    assert fit_to_first_half() == before
+
+def test_a_job_that_is_lost_with_its_workers_is_run_again(latencies, tmp_path, monkeypatch):
+    expected, run, calls = fitted(latencies, tmp_path / "whole"), SimulationJob.run, count()
+
+    def dying(job, *arguments):
+        if next(calls) in (3, 4, 20):
+            raise KilledWorker("job", None, 3)
+        return run(job, *arguments)
+
+    monkeypatch.setattr(SimulationJob, "run", dying)
+    assert_same_results(fitted(latencies, tmp_path / "lost").path, expected.path)
+
+
+@pytest.mark.slow
+def test_a_fit_on_dask_goes_on_while_its_workers_are_killed(latencies, tmp_path):
+    description = FIT | {"generations": 1, "agents": 4, "figures": False, "tensorboard": False}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    log, kills = tmp_path / "dask" / "simulations.jsonl", []
+
+    def kill_workers():
+        while len(kills) < 3:
+            time.sleep(0.05)
+            if log.exists() and log.read_bytes().count(b"\n") > 10 * (1 + len(kills)):
+                kills.append(cluster.workers[0].pid)
+                psutil.Process(kills[-1]).kill()
+
+    # Dask then gives a job up as soon as one worker has died under it.
+    impatient = dask.config.set({"distributed.scheduler.allowed-failures": 0})
+    with impatient, LocalCluster(n_workers=1, **local) as cluster:
+        threading.Thread(target=kill_workers, daemon=True).start()
+        fitted(latencies, log.parent, description, scheduler=cluster.scheduler_address)
+    assert len(kills) == 3
+    assert_same_results(log.parent, fitted(latencies, tmp_path / "local", description).path)
+
+
+class Scaled(torchtdhl.Model):
+    gain: float = 1.0
+    distance: int = 1
+
+    def defaults(self, settings):
+        return super().defaults(settings) | {"learning_rate": 1e-4 / settings.gain}
+
+
+def test_defaults_follow_free_settings_also_after_a_resume(latencies, tmp_path):
+    free = {"gain": [0.1, 10], "place_cells_per_side": [3, 9], "distance": [1000, 2000]}
+    description = TASK | {"model": Scaled(), "expansion_ratio": 2, "free": free}
+    result = fitted(latencies, tmp_path, description)
+    stored = replace(folder.read_plan(tmp_path).conditions[0], parts={"model": Scaled()})
+    settings, _ = stored.model_at({"gain": 4.0, "place_cells_per_side": 3, "distance": 1000})
+    assert (settings.learning_rate, settings.hidden_units) == (1e-4 / 4, 2 * (9 + 18))
+    candidates = pd.read_csv(tmp_path / "candidates.csv")
+    assert candidates["distance"].max() < 1000 <= candidates["distance (setting)"].min()
+    assert type(result.modules["model"].distance) is int
+
+
+def test_a_modules_whole_number_stays_whole():
+    rule = EligibilityTraceRule()
+    rule.times = 2
+    for ends, kind in (([1, 6], int), ([1.0, 6.0], float)):
+        plan = make_plan(TASK | {"actor_rule": rule, "free": {"actor_rule.times": ends}})
+        assert type(plan.conditions[0].values_at([0.3])["actor_rule.times"]) is kind
 
 
 @pytest.mark.thorough
 def test_a_candidate_that_diverges_scores_badly_and_quietly(latencies, tmp_path, capfd, recwarn):
     description = TASK | {"free": {"learning_rate": [1e-4, 1e5]}}
-    result = fitted(latencies, tmp_path / "a", description, generations=3)
+    fitted(latencies, tmp_path / "a", description, generations=3)
     candidates = pd.read_csv(tmp_path / "a" / "candidates.csv")
     assert candidates["distance"][candidates["learning_rate"] > 1e3].isna().all()
     assert candidates["distance"].isna().any()
-    assert result.distances["diverged_agents"][0] == 0
     assert "diverge" not in "".join(capfd.readouterr())
     assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
     with pytest.raises(InputError, match="Narrow the ranges"):
@@ -297,6 +339,11 @@ def test_numbers_in_a_users_module_and_model_are_free(latencies, tmp_path):
         ({"free": {"actor_rule.decay": [0, 1]}}, "no module of your own"),
         ({"free": {"membrane_time_constant": [0.01, 1]}}, "at least one step"),
         ({"free": {"reward_rise": [0.11, 0.24], "reward_decay": [0.2, 1]}}, "clash"),
+        (
+            {"stages": [STAGE | {"settings": {"reward": 2}}], "free": {"reward": [1, 3]}},
+            "every stage",
+        ),
+        ({"max_time": 4}, "took longer than the agents' max_time"),
         ({"actor_speed": 3}, "both set and free"),
         ({"measures": ["latency"]}, "Did you mean 'latency_s'"),
         ({"measures": ["near_wall_s"]}, "which the animals lack"),
@@ -321,20 +368,3 @@ def test_bad_input_is_refused_before_any_work(change, words, latencies, tmp_path
     with pytest.raises(InputError, match=words):
         fitted(latencies, tmp_path / "fit", FIT | change)
     assert not (tmp_path / "fit").exists()
-
-
-@pytest.mark.slow
-def test_intervals_hold_the_true_settings_and_are_narrow(tmp_path):
-    """Twenty data sets of 20 animals, from all over the ranges of the manual's example."""
-    example = read_options(ROOT / "examples" / "fit.toml")
-    ranges = example.pop("free")
-    example["stages"][0]["record"] = [1, 2, 3]
-    run = torchtdhl.train(out=tmp_path / "animals", agents=20, **QUIET, **example)
-    result = fitted(run, tmp_path / "fit", example | {"free": ranges}, recover=20, figures=True)
-    print((result.path / "report.txt").read_text("utf-8"))
-    for name, rows in result.recovery.groupby("setting"):
-        shares = np.log(rows["high"] / rows["low"]) / np.log(ranges[name][1] / ranges[name][0])
-        print(name, "median share of the range:", shares.median())
-        assert len(rows) == 20
-        assert rows["covered"].sum() >= 15
-        assert shares.median() < 0.25

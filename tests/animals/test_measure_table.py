@@ -6,15 +6,21 @@ from swims import READING, ROWS, text
 
 import torchtdhl
 from torchtdhl import InputError
-from torchtdhl.animals.fitting.sources import read_trials
+from torchtdhl.animals.fitting.matching import checked_trials
+from torchtdhl.animals.fitting.sources import comparable_trials, read_animals
 from torchtdhl.options.resolve import resolve
 
 TASK = resolve({"task": "1pa", "sessions": 1, "probes": []})
 
 
+def read_trials(sources, task, sheet=None, **reading):
+    gathered = read_animals(sources, task, sheet, True, reading)
+    return checked_trials(comparable_trials(gathered, task, task.dt), task)
+
+
 def read(folder, content, **reading):
     (folder / "table.csv").write_text(content.replace(" / ", "\n"))
-    return read_trials(folder / "table.csv", TASK, None, True, reading)[0]
+    return read_trials(folder / "table.csv", TASK, **reading)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +60,6 @@ def test_a_length_without_a_unit_is_not_guessed(tmp_path, caplog):
         ("Mouse,Day,Latency,Escape latency / m1,1,9,9", {}, "could be latency_s"),
         ("Mouse,Day,Latency (frames) / m1,1,9", {}, "not in frames"),
         ("Mouse,Day,Latency / m1,0,9", {}, "run from 0"),
-        ("Mouse,Day,Probe,Latency / m1,1,yes,9", {}, "has probe = 1"),
         ("Mouse,Day,Stage,Latency / m1,1,test,9", {}, "test"),
         ("Mouse,Day,Trial,Latency" + " / m1,1,1,9" * 6, {}, "two trials numbered 1"),
         ("Mouse,Day,Latency / m1,1,9", {"rename": {"Mouse": "animl"}}, "Did you mean 'animal'"),
@@ -77,8 +82,7 @@ def test_the_table_that_measure_writes_stands_in_for_its_tracks(suffix, pool, tm
     sheet, out = tmp_path / "sheet.csv", tmp_path / f"measures{suffix}"
     sheet.write_text("file,animal,session\na,=1,1\nb,=1,2\nc,007,3\n")
     torchtdhl.measure(tracks, pool, sheet=sheet, out=out, **READING)
-    task, reading = resolve({"task": pool}), {"unit": "cm", "origin": (100, 100)}
-    expected, paths = read_trials(tracks, task, sheet, True, reading)
-    found, no_paths = read_trials(out, task, None, True, {})
-    pd.testing.assert_frame_equal(found.drop(columns="source"), expected.drop(columns="source"))
-    assert ([session for _, session, _ in paths], no_paths) == ([1, 3], [])
+    expected = torchtdhl.measure(tracks, pool, sheet=sheet, **READING)
+    found = torchtdhl.measure(out, pool, quiet=True)
+    others = ["source", "lost_share"]
+    pd.testing.assert_frame_equal(found.drop(columns=others), expected.drop(columns=others))

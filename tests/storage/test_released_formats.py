@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from shrink import shrink_fits
 
 import torchtdhl
 from torchtdhl import analysis
@@ -108,8 +109,10 @@ def test_a_finished_fit_of_format_3_opens_as_it_is(tmp_path):
     assert before == {path: path.read_bytes() for path in before}
 
 
-def test_a_stopped_fit_of_format_3_resumes(tmp_path):
+def test_a_stopped_fit_of_format_3_resumes(tmp_path, monkeypatch, caplog):
+    shrink_fits(monkeypatch.setattr)
     folder = shutil.copytree(DATA / "format-3" / "fit", tmp_path / "fit")
     for name in ("summary.json", "estimates.csv", "best.toml"):
         (folder / name).unlink()
     assert 5 <= torchtdhl.resume(folder, quiet=True).estimates["estimate"].item() <= 60
+    assert "begun by an older method, and is finished by today's" in caplog.text

@@ -39,11 +39,12 @@ def measure_path(
     between: bool = True,
     wanted: Container[str] = ALL_MEASURES,
     repairs: Repairs | None = None,
+    arrival: Arrival | None = None,
 ) -> dict[str, float]:
     """Only a path that a tracker saw has `repairs`, and only such a path has its noise ignored.
 
     All but the measures of arriving cover the whole path that is given. A measure that is not
-    `wanted` may be left empty.
+    `wanted` may be left empty. An `arrival` that is known already counts from the path's start.
     """
     time, size = time - time[0], settings.arena.size
     moves, covered = position[1:] - position[:-1], _covered(position)
@@ -59,8 +60,9 @@ def measure_path(
     if not goals:
         return measures
     goal = np.array(goals[0])
-    if len(goals) > 1 or any(name in wanted for name in _OF_ARRIVAL):
+    if arrival is None and (len(goals) > 1 or any(name in wanted for name in _OF_ARRIVAL)):
         arrival = find_arrival(settings, time, position, goals, probe, between, repairs)
+    if arrival is not None:
         goal = np.array(arrival.goal)
         measures |= _of_arrival(arrival, time, position, covered, probe)
     if "mean_distance_m" in wanted:

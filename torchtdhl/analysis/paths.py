@@ -96,10 +96,14 @@ def agent_paths(run: Run, group: str) -> Iterator[TrialPath]:
         for trial in trials.itertuples():
             labels = {name: getattr(trial, name) for name in LABELS[3:]}
             labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": group}
+            labels |= {"start_x": trial.start_x, "start_y": trial.start_y}
             steps, goals = stored.get(trial.Index), []
-            if steps is not None:
+            is_drawn = any(goal.draw for goal in run.stage(trial.stage).goals)
+            if steps is not None or is_drawn:
                 placed = session_goals(run, trial.stage, trial.session, agent)
                 goals = counted_goals(placed, trial.cue)
+            if is_drawn and len(goals) == 1:
+                labels["goal_x"], labels["goal_y"] = goals[0].position
             yield agent_path(labels, in_stage[trial.stage], trial, steps, goals)
 
 

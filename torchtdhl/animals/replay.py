@@ -14,13 +14,14 @@ from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.analysis.paths import LABELS, TrialPath
 from torchtdhl.analysis.subjects import subjects
 from torchtdhl.animals.gather import Sources, gather
-from torchtdhl.animals.tracks.reading import READING
+from torchtdhl.animals.tracks.reading import take_reading_options
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.noise import numpy_noise
 from torchtdhl.engines.notices import telling_of_compiling
 from torchtdhl.engines.records import REWARD, TD_ERROR, VALUE, AgentRecord
 from torchtdhl.errors import InputError, warn_once
+from torchtdhl.models.declarations import declared_settings
 from torchtdhl.models.model import Parts
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.schema import CRITIC, Settings
@@ -76,7 +77,7 @@ def replay(
         True
     """
     file = None if out is None else new_file(out, ".csv", ".parquet")
-    reading = {name: options.pop(name) for name in READING if name in options}
+    reading = take_reading_options(options, declared_settings(type(options.get("model"))))
     options, parts = split_parts(options)
     settings = replace(resolve({**options, "task": task}), tensorboard=False)
     if not CRITIC.holds(settings):

@@ -172,7 +172,7 @@ class Fit(_Tracks, _FitFile):
     ] = None
     generations: Annotated[
         str | None,
-        flag("how many generations each search has (default: 4 + 3 × free settings)", "N"),
+        flag("the budget of simulations (default: 4 + 3 × free settings, and at least 10)", "N"),
     ] = None
     recover: Annotated[str | None, flag("also fit this many simulated data sets", "N")] = None
     scheduler: Scheduler = None

@@ -103,6 +103,12 @@ def resolve(options: Mapping[str, Any], config: str | os.PathLike[str] | None = 
     return settings
 
 
+def names_given(options: Mapping[str, Any]) -> set[str]:
+    """The settings that the options, their task or their model's instance give a value."""
+    model = find_model(options.get("model", SETTINGS["model"].default))
+    return set(_with_task(merged(given_values(model), options), "custom"))
+
+
 def _warn_of_a_layers_learning_rate(settings: Settings, model: Model) -> None:
     if not settings.has_user_model or settings.anatomy.has_hidden_layer:
         return

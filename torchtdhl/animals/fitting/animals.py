@@ -3,14 +3,14 @@
 import logging
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from torchtdhl._base.randomness import generator
 from torchtdhl._base.text import counted
 from torchtdhl.analysis.path_measures import MEASURES
+from torchtdhl.animals.fitting.lives import lives_of
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 
@@ -20,7 +20,7 @@ USUAL_MEASURES = ("latency_s", "speed_m_per_s", "mean_distance_m", "near_wall_s"
 FEWEST_ANIMALS, FEWEST_IN_A_GROUP, ENOUGH_FOR_INTERVALS, MAX_GROUPS = 4, 3, 8, 12
 _LONG_TAIL_SKEWNESS = 2.0
 # A session's SD counts as at least this share of the measure's usual one.
-_LEAST_SD = 0.25
+LEAST_SD = 0.25
 
 
 def sessions_of(task: Settings) -> list[tuple[str, int]]:
@@ -41,24 +41,24 @@ def sd_of_known(values: np.ndarray) -> np.ndarray:
 
 
 def session_means(
-    subjects: np.ndarray,
-    sessions: np.ndarray,
-    values: np.ndarray,
-    log_offsets: np.ndarray,
-    shape: tuple[int, int],
+    subjects: np.ndarray, sessions: np.ndarray, values: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray:
     """From [trials, measures] to [subjects, measures, sessions], for animals and agents alike.
 
-    A measure whose offset is not NaN is averaged as log(value + offset). Missing trials are left
-    out. `shape` has the numbers of subjects and sessions.
+    Missing trials are left out. `shape` has the numbers of subjects and sessions.
     """
-    is_logged, values = ~np.isnan(log_offsets), values.copy()
-    values[:, is_logged] = np.log(values[:, is_logged] + log_offsets[is_logged])
     is_known = ~np.isnan(values)
     sums, counts = np.zeros((2, *shape, values.shape[1]))
     np.add.at(sums, (subjects, sessions), np.where(is_known, values, 0))
     np.add.at(counts, (subjects, sessions), is_known)
     return (sums / np.where(counts, counts, np.nan)).swapaxes(1, 2)
+
+
+def with_logarithms(values: np.ndarray, log_offsets: np.ndarray) -> np.ndarray:
+    """In [..., measures], a measure whose offset is not NaN becomes log(value + offset)."""
+    is_logged, values = ~np.isnan(log_offsets), values.copy()
+    values[..., is_logged] = np.log(values[..., is_logged] + log_offsets[is_logged])
+    return values
 
 
 def yardstick(means: np.ndarray) -> np.ndarray:
@@ -69,67 +69,52 @@ def yardstick(means: np.ndarray) -> np.ndarray:
     sd = sd_of_known(means)
     with warnings.catch_warnings(action="ignore"):
         usual = np.nanmedian(np.where(sd > 1e-12, sd, np.nan), axis=1, keepdims=True)
-    return np.maximum(sd, _LEAST_SD * usual)
+    return np.maximum(sd, LEAST_SD * usual)
 
 
 @dataclass(frozen=True)
-class FitTarget:
-    """Some animals to come close to.
+class Sample:
+    """Some animals, real or simulated, to come close to.
 
-    `means` and `residuals` are [animals, fitted measures, sessions], and `sd` lacks the animals.
+    `means` is [animals, fitted measures, sessions], and `sd` is its yardstick. `lives` has each
+    one's place among all the real animals, and `groups` has its group's number.
     """
 
-    name: str
     means: np.ndarray
     sd: np.ndarray
-    # How animals differ from their group's mean, for resampling.
-    residuals: np.ndarray
+    lives: np.ndarray
+    groups: np.ndarray
 
     @property
     def mean(self) -> np.ndarray:
         return mean_of_known(self.means)
 
-    def distance(self, agents: np.ndarray, animals: np.ndarray | None = None) -> np.ndarray:
+    def of(self, members: np.ndarray) -> "Sample":
+        """Some of the animals, under the same yardstick."""
+        return replace(
+            self, means=self.means[members], lives=self.lives[members], groups=self.groups[members]
+        )
+
+    def distance(self, agents: np.ndarray) -> np.ndarray:
         """The root mean square gap, in SDs. `agents` is [..., measures, sessions]."""
-        animals = self.mean if animals is None else animals
-        is_compared = ~np.isnan(animals / self.sd)
-        gaps = ((agents - animals) / self.sd)[..., is_compared]
+        gaps = ((agents - self.mean) / self.sd)[..., ~np.isnan(self.mean / self.sd)]
         distance = np.sqrt((gaps**2).mean(axis=-1))
         return np.where(np.isnan(distance), np.inf, distance)
 
-    def resampled_mean(self, random: np.random.Generator) -> np.ndarray:
-        """The mean that another sample of as many animals might have had."""
-        drawn = self.residuals[random.integers(len(self.residuals), size=len(self.means))]
-        return self.mean + np.nan_to_num(mean_of_known(drawn))
+    def halves(self, random: np.random.Generator) -> tuple["Sample", "Sample"]:
+        """A random split, with half of each group on either side."""
+        shuffled = random.permutation(len(self.groups))
+        in_order = shuffled[self.groups[shuffled].argsort(kind="stable")]
+        return self.of(in_order[0::2]), self.of(in_order[1::2])
 
 
-def residuals_of(means: np.ndarray) -> np.ndarray:
-    """They are widened a little, as a sample lies closer to its own mean than to the true one."""
-    return (means - mean_of_known(means)) * np.sqrt(len(means) / max(len(means) - 1, 1))
-
-
-def halves_of(target: FitTarget, groups: Sequence[str], seed: int) -> tuple[FitTarget, FitTarget]:
-    """A random split, with half of each group on either side."""
-    shuffled = generator(seed, None, "fit", "halves").permutation(len(groups))
-    in_order = sorted(shuffled, key=lambda animal: groups[animal])
-    first, second = (
-        FitTarget(name, means, target.sd, residuals_of(means))
-        for name, means in (
-            ("first half", target.means[in_order[0::2]]),
-            ("second half", target.means[in_order[1::2]]),
-        )
-    )
-    return first, second
-
-
-def can_be_compared(halves: tuple[FitTarget, FitTarget]) -> bool:
-    """Whether both halves have some measure in the same session."""
-    first, second = halves
-    return not np.isnan((first.mean - second.mean) / first.sd).all()
+def distance_between(first: Sample, second: Sample) -> float:
+    """Over the sessions that both have. It is NaN if there are none."""
+    return float(np.sqrt(mean_of_known((((first.mean - second.mean) / first.sd) ** 2).ravel())))
 
 
 class Animals:
-    """`means` and `sd` have all MEASURES. The targets have only those that are fitted."""
+    """`means` and `sd` have all MEASURES. The samples have only those that are fitted."""
 
     def __init__(
         self,
@@ -142,12 +127,16 @@ class Animals:
         keys = pd.MultiIndex.from_frame(trials[["group", "animal"]])
         # Sorted, so that the order of the files does not matter.
         subjects, who = keys.factorize(sort=True)
-        self.group_of_each: list[str] = list(who.get_level_values(0))
         if len(who) < FEWEST_ANIMALS:
             raise InputError(
                 f"A fit needs at least {FEWEST_ANIMALS} animals, to hold half of them out. There "
                 f"{'is' if len(who) == 1 else 'are'} {len(who)}."
             )
+        groups, names = who.get_level_values(0).factorize(sort=True)
+        if len(names) > MAX_GROUPS:
+            raise InputError(f"There are {len(names)} groups: the limit is {MAX_GROUPS}.")
+        self.group_names: list[str] = list(names)
+        self.lives = lives_of(trials, subjects, task)
         places = {session: index for index, session in enumerate(self.sessions)}
         sessions = np.array(
             [places[key] for key in zip(trials["stage"], trials["session"], strict=True)]
@@ -157,37 +146,31 @@ class Animals:
             log_measures = _long_tailed(values, sessions)
         self.log_measures = tuple(log_measures)
         self.log_offsets = _log_offsets(values, self.log_measures)
-        self.means = session_means(
-            subjects, sessions, values, self.log_offsets, (len(who), len(self.sessions))
-        )
+        values = with_logarithms(values, self.log_offsets)
+        self.means = session_means(subjects, sessions, values, (len(who), len(self.sessions)))
         self.sd = yardstick(self.means)
         self.measures = self._fitted_measures(measures)
-        self.measure_indices = [MEASURES.index(measure) for measure in self.measures]
-        self.everyone = self._target(ALL, np.ones(len(who), bool))
-        self.halves = halves_of(self.everyone, self.group_of_each, task.seed)
-        sizes = pd.Series(self.group_of_each).value_counts().sort_index()
-        if len(sizes) > MAX_GROUPS:
-            raise InputError(f"There are {len(sizes)} groups: the limit is {MAX_GROUPS}.")
-        self.group_sizes: dict[str, int] = sizes.to_dict() if len(sizes) > 1 else {}
-        self.by_group = [
-            self._target(group, self.members(group))
-            for group, size in self.group_sizes.items()
-            if size >= FEWEST_IN_A_GROUP and not np.isnan(self._in_sds(group)).all()
-        ]
-        if not can_be_compared(self.halves):
+        self.measure_indices = fitted = [MEASURES.index(measure) for measure in self.measures]
+        self.everyone = Sample(self.means[:, fitted], self.sd[fitted], np.arange(len(who)), groups)
+        if (~np.isnan(self.everyone.means / self.everyone.sd)).any(axis=(1, 2)).sum() < 4:
             raise InputError("Too few animals have these measures to hold half of them out.")
 
-    def members(self, group: str) -> np.ndarray:
-        return np.array([group in (ALL, own_group) for own_group in self.group_of_each])
+    def by_group(self, sample: Sample) -> dict[str, Sample]:
+        """The groups that are large enough for a fit of their own, if there are several."""
+        if len(self.group_names) == 1:
+            return {}
+        has_values = (~np.isnan(sample.means / sample.sd)).any(axis=(1, 2))
+        groups = {
+            name: sample.of(has_values & (sample.groups == number))
+            for number, name in enumerate(self.group_names)
+        }
+        return {name: each for name, each in groups.items() if len(each.means) >= FEWEST_IN_A_GROUP}
 
     def in_own_units(self, values: np.ndarray) -> np.ndarray:
         """Undo the logarithms in [MEASURES, sessions]."""
         offsets = self.log_offsets[:, None]
         is_logged = ~np.isnan(offsets)
         return np.where(is_logged, np.exp(np.where(is_logged, values, 0)) - offsets, values)
-
-    def _in_sds(self, group: str) -> np.ndarray:
-        return (self.means[self.members(group)] / self.sd)[:, self.measure_indices]
 
     def _fitted_measures(self, asked: Sequence[str] | None) -> tuple[str, ...]:
         usable = [name for name, sd in zip(MEASURES, self.sd, strict=True) if (sd > 0).any()]
@@ -203,25 +186,18 @@ class Animals:
                 )
         return tuple(asked)
 
-    def _target(self, name: str, members: np.ndarray) -> FitTarget:
-        means = self.means[:, self.measure_indices]
-        residuals = residuals_of(means[members])
-        if name != ALL and members.sum() < ENOUGH_FOR_INTERVALS:
-            # So few say little of how animals differ. All groups together say more.
-            of_groups = (means[self.members(group)] for group in self.group_sizes)
-            residuals = np.concatenate([residuals_of(m) for m in of_groups if len(m) > 1])
-        return FitTarget(name, means[members], self.sd[self.measure_indices], residuals)
-
     def warn_of_small_groups(self) -> None:
-        for group in self.group_sizes.keys() - {target.name for target in self.by_group}:
-            log.warning(
-                "Group %r has too few animals with these measures (a fit needs %d). It counts "
-                "only among all animals.",
-                group,
-                FEWEST_IN_A_GROUP,
-            )
-        if len(self.group_of_each) < ENOUGH_FOR_INTERVALS:
-            animals = counted(len(self.group_of_each), "animal")
+        fitted_alone = self.by_group(self.everyone)
+        for group in self.group_names if len(self.group_names) > 1 else ():
+            if group not in fitted_alone:
+                log.warning(
+                    "Group %r has too few animals with these measures (a fit needs %d). It counts "
+                    "only among all animals.",
+                    group,
+                    FEWEST_IN_A_GROUP,
+                )
+        if len(self.lives) < ENOUGH_FOR_INTERVALS:
+            animals = counted(len(self.lives), "animal")
             log.warning("With only %s, the intervals are likely to be too narrow.", animals)
 
 

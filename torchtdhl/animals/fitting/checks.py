@@ -37,13 +37,13 @@ def check_module_numbers_have_effect(condition: FitCondition, animals: Animals) 
         means = []
         for end in (0, 1):
             point = [end if other == dimension else 0.5 for other in range(len(condition.ranges))]
-            request = Request(condition.values_at(point), ("check",), all_measures=True, agents=2)
+            request = Request(np.array(point), ("check",), np.arange(2), all_measures=True)
             # As for a cluster, the job is sized without asking for a GPU on this machine.
             job = job_for(condition, request, animals, remote=True)
             with compute_threads(1, tf32=False):
-                summary = job.run(device, Hooks())
-            assert summary is not None
-            means.append(summary.mean)
+                measured = job.run(device, Hooks())
+            assert measured is not None
+            means.append(measured.means)
         if np.array_equal(means[0], means[1], equal_nan=True) and not np.isnan(means[0]).all():
             raise InputError(
                 f"free.{free.name} changes nothing: agents do exactly the same at both ends of its "

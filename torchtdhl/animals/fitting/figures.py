@@ -9,7 +9,8 @@ from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.animals import ALL
 from torchtdhl.animals.fitting.folder import file_stem
 from torchtdhl.animals.fitting.free import FitCondition
-from torchtdhl.animals.fitting.tables import misfits
+from torchtdhl.animals.fitting.report import rows_of
+from torchtdhl.animals.fitting.tables import column_of, misfits
 from torchtdhl.animals.plots import fit as plots
 
 
@@ -26,7 +27,7 @@ def fit_figures(
         yield "model_recovery", plots.plot_model_recovery(tables["model_recovery"])
     for index, condition in enumerate(conditions):
         name, stem = condition.name, file_stem(index, condition.name)
-        rows = {key: table[table["condition"] == name] for key, table in tables.items()}
+        rows = rows_of(tables, name)
         gaps = rows["gaps"]
         together, by_group = gaps[gaps["group"] == ALL], gaps[gaps["group"] != ALL]
         yield f"{stem}-measures", plots.plot_measures(name, together, misfits(together))
@@ -38,6 +39,18 @@ def fit_figures(
         if not (ranges := {free.name: (free.low, free.high) for free in condition.ranges}):
             continue
         estimates = rows["estimates"][rows["estimates"]["group"] == ALL]
-        yield f"{stem}-settings", plots.plot_settings(name, ranges, rows["candidates"], estimates)
+        settings = {column_of(setting): setting for setting in ranges}
+        distances = rows["candidates"]["distance"]
+        candidates = rows["candidates"][list(settings)].rename(columns=settings)
+        yield (
+            f"{stem}-settings",
+            plots.plot_settings(name, ranges, candidates, distances, estimates),
+        )
+        draws = rows["draws"][rows["draws"]["group"] == ALL][list(settings)].rename(
+            columns=settings
+        )
+        yield f"{stem}-posterior", plots.plot_posterior(name, ranges, draws, estimates)
+        if len(rows["calibration"]):
+            yield f"{stem}-calibration", plots.plot_recovery(name, ranges, rows["calibration"])
         if len(rows.get("recovery", ())):
             yield f"{stem}-recovery", plots.plot_recovery(name, ranges, rows["recovery"])

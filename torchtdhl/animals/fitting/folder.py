@@ -1,5 +1,7 @@
 """A fit's folder: what was asked, the animals, and the fitted settings."""
 
+import hashlib
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +11,6 @@ import pandas as pd
 import tomli_w
 
 from torchtdhl._base.text import for_file_name, from_csv
-from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.free import FitCondition, Range, Values, is_module_number
 from torchtdhl.animals.fitting.plan import FitPlan
@@ -20,11 +21,17 @@ from torchtdhl.storage.config import new_provenance, stored_options, stored_sett
 from torchtdhl.storage.disk import write_atomically
 from torchtdhl.storage.folders import ANIMALS, FIT
 from torchtdhl.storage.manifest import reading_manifest, write_manifest
+from torchtdhl.storage.run import SUMMARY
 from torchtdhl.storage.tables import write_csv
 from torchtdhl.usercode.identity import identity
 
 ANIMAL_PATHS = "animal_paths.csv"
 SIMULATIONS, BEST, FITTED, REPORT = "simulations.jsonl", "best.toml", "fitted", "report.txt"
+CHECKSUMS, _INPUTS = "checksums.json", (FIT, ANIMALS, ANIMAL_PATHS)
+_TEXT = (
+    *("source", "animal", "group", "stage", "condition", "true_condition"),
+    *("setting", "combination", "note", "measure"),
+)
 # These say how a fit was run, and are no part of the fitted model.
 _NOT_IN_BEST = ("tf32", *OUTSIDE_THE_EXPERIMENT)
 
@@ -35,7 +42,54 @@ def write_fit(
     trials: pd.DataFrame,
     paths: Sequence[SessionPath],
 ) -> None:
-    """fit.toml comes last, so that a folder which has it has all that a resume needs."""
+    """A folder that has fit.toml has all that a resume needs. Any other is left empty."""
+    try:
+        _write_inputs(folder, plan, trials, paths)
+    except BaseException:
+        for name in _INPUTS:
+            (folder / name).unlink(missing_ok=True)
+        raise
+
+
+def check_inputs(folder: Path) -> None:
+    """Note the inputs' checksums if there are none yet, and refuse inputs that have changed."""
+    path, found = folder / CHECKSUMS, {}
+    try:
+        for name in _INPUTS:
+            # Another system's line ends are no change.
+            content = (folder / name).read_bytes().replace(b"\r\n", b"\n")
+            found[name] = hashlib.sha256(content).hexdigest() if content.endswith(b"\n") else "cut"
+        stored = json.loads(path.read_bytes()) if path.exists() else found
+        changed = [name for name in _INPUTS if found[name] == "cut" or found[name] != stored[name]]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"The fit in {folder} cannot be read: {error}") from None
+    if changed:
+        raise InputError(
+            f"{folder / changed[0]} has been changed or cut since the fit began, so the stored "
+            "simulations may not suit it. Restore that file, or start a new fit."
+        )
+    if not path.exists() and not is_finished(folder):
+        write_atomically(path, json.dumps(found, indent=1).encode())
+
+
+def is_finished(folder: Path) -> bool:
+    names = (SUMMARY, BEST, REPORT, "estimates.csv", "distances.csv", "gaps.csv")
+    return all((folder / name).is_file() for name in names)
+
+
+def read_table(folder: Path, name: str) -> pd.DataFrame | None:
+    """One of a fit's results. None if the fit has no such table."""
+    if not (path := folder / f"{name}.csv").exists():
+        return None
+    try:
+        return _read_csv(path)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read ({error}). Delete {REPORT}, and resume.") from None
+
+
+def _write_inputs(
+    folder: Path, plan: FitPlan, trials: pd.DataFrame, paths: Sequence[SessionPath]
+) -> None:
     write_csv(folder / ANIMALS, trials)
     rows = [
         (stage, session, number, x, y)
@@ -50,13 +104,15 @@ def write_fit(
             condition,
             {
                 "free": [vars(free) for free in condition.ranges],
+                "following": condition.following,
+                "expansion_ratio": condition.expansion_ratio or 0,
                 "default_settings": stored_options(folder, condition.default_settings),
             },
         )
         for condition in plan.conditions
     ]
     about = {name: value for name, value in vars(plan).items() if value is not None}
-    del about["conditions"]
+    del about["conditions"], about["limits_left_out"]
     write_manifest(folder / FIT, entries, about)
 
 
@@ -68,6 +124,8 @@ def read_plan(folder: Path) -> FitPlan:
                 **vars(condition),
                 default_settings=stored_settings(entry["default_settings"], folder),
                 ranges=tuple(Range(**free) for free in entry["free"]),
+                following=tuple(entry.get("following", ())),
+                expansion_ratio=entry.get("expansion_ratio") or None,
             )
             for condition, entry in entries
         )
@@ -82,8 +140,7 @@ def read_plan(folder: Path) -> FitPlan:
 
 def read_animals(folder: Path) -> tuple[pd.DataFrame, list[SessionPath]]:
     try:
-        trials = _read_csv(folder / ANIMALS, ["source", "animal", "group", "stage"], MEASURES)
-        samples = _read_csv(folder / ANIMAL_PATHS, ["stage"], ("x", "y"))
+        trials, samples = _read_csv(folder / ANIMALS), _read_csv(folder / ANIMAL_PATHS)
         paths = [
             (path["stage"].iloc[0], int(path["session"].iloc[0]), path[["x", "y"]].to_numpy())
             for _, path in samples.groupby("path")
@@ -93,9 +150,12 @@ def read_animals(folder: Path) -> tuple[pd.DataFrame, list[SessionPath]]:
     return trials, paths
 
 
-def _read_csv(path: Path, text: list[str], numbers: Sequence[str]) -> pd.DataFrame:
-    kinds: Mapping[Any, Any] = dict.fromkeys(text, str) | dict.fromkeys(numbers, float)
-    empty = {name: [""] for name in numbers}
+def _read_csv(path: Path) -> pd.DataFrame:
+    names = pd.read_csv(path, nrows=0).columns
+    # A table with a column for each setting has no other text than these.
+    text = names.intersection(("condition", "group") if path.stem == "draws" else _TEXT)
+    empty = {name: [""] for name in names.difference(text)}
+    kinds: Mapping[Any, Any] = dict.fromkeys(text, str)
     table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty)
     return table.assign(**{name: table[name].map(from_csv) for name in text})
 

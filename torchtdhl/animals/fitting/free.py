@@ -1,6 +1,6 @@
 """The settings that a fit may vary, and a model at any values of them.
 
-A search works in the unit cube: along each side, 0 is a range's low end and 1 its high end.
+A fit works in the unit cube: along each side, 0 is a range's low end and 1 its high end.
 """
 
 import copy
@@ -16,8 +16,10 @@ from torchtdhl.errors import InputError
 from torchtdhl.models.build import model_of
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Parts
+from torchtdhl.options.catalogue import as_options
 from torchtdhl.options.checks import check_settings
 from torchtdhl.options.conditions import Condition
+from torchtdhl.options.resolve import merged, resolve
 from torchtdhl.settings.parts import ALL_PATHWAYS
 from torchtdhl.settings.schema import SETTINGS, Settings
 from torchtdhl.settings.validation import suggestion, with_changes
@@ -50,6 +52,16 @@ class Range:
         value = min(max(float(f"{value:.6g}"), self.low), self.high)
         return round(value) if self.is_whole else value
 
+    def on_its_scale(self, shares: np.ndarray) -> np.ndarray:
+        """The values, or their logarithms."""
+        low, high = np.log([self.low, self.high]) if self.is_logarithmic else (self.low, self.high)
+        return low + (high - low) * shares
+
+    def nearest_whole(self, shares: np.ndarray) -> np.ndarray:
+        values, (low, high) = self.on_its_scale(shares), self.on_its_scale(np.array([0, 1]))
+        values = np.log(np.exp(values).round()) if self.is_logarithmic else values.round()
+        return (values - low) / (high - low)
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitCondition(Condition):
@@ -58,6 +70,9 @@ class FitCondition(Condition):
     # With the free settings as they would be without a fit.
     default_settings: Settings
     ranges: tuple[Range, ...]
+    # The settings that are not free, but whose defaults depend on one that is.
+    following: tuple[str, ...] = ()
+    expansion_ratio: float | None = None
 
     @property
     def varied(self) -> list[str]:
@@ -66,8 +81,18 @@ class FitCondition(Condition):
     def values_at(self, point: Sequence[float] | np.ndarray) -> Values:
         return values_at(self.ranges, point)
 
+    def as_run(self, points: np.ndarray) -> np.ndarray:
+        """The points, moved to whole numbers where a setting needs those."""
+        points = points.copy()
+        for dimension, free in enumerate(self.ranges):
+            if free.is_whole:
+                points[:, dimension] = free.nearest_whole(points[:, dimension])
+        return points
+
     def model_at(self, values: Values) -> tuple[Settings, Parts]:
         """Raises InputError if the values, each valid, do not go together."""
+        if self.following:
+            values = self._defaults_that_follow(values) | values
         shared = {name: value for name, value in values.items() if name in SETTINGS}
         of_model = {name: values[name] for name in values.keys() & self.settings.model_settings}
         settings = with_changes(
@@ -78,6 +103,17 @@ class FitCondition(Condition):
         if "model" in parts:
             parts["model"] = with_values(parts["model"], shared | of_model)
         return settings, parts
+
+    def _defaults_that_follow(self, values: Values) -> Values:
+        options = as_options(self.settings)
+        options = {name: value for name, value in options.items() if name not in self.following}
+        more = {"model": self.parts.get("model"), "expansion_ratio": self.expansion_ratio}
+        resolved = resolve(merged(options, more, settings_among(values)))
+        return {name: getattr(resolved, name) for name in self.following}
+
+
+def settings_among(values: Values) -> Values:
+    return {name: value for name, value in values.items() if not is_module_number(name)}
 
 
 def values_at(ranges: Sequence[Range], point: Sequence[float] | np.ndarray) -> Values:
@@ -114,7 +150,8 @@ def with_module_numbers(parts: Parts, values: Values) -> Parts:
     return changed
 
 
-def check_module_number(parts: Parts, name: str) -> None:
+def checked_module_number(parts: Parts, name: str) -> Any:
+    """The number that the module has now."""
     part = name.partition(".")[0]
     if part == "model":
         raise InputError(
@@ -127,6 +164,7 @@ def check_module_number(parts: Parts, name: str) -> None:
     if attribute not in numbers:
         hint = suggestion(attribute, numbers) if numbers else "It has none."
         raise InputError(f"free.{name}: {type(owner).__name__} has no such number. {hint}")
+    return getattr(owner, attribute)
 
 
 def _owner_of(parts: Parts, name: str) -> tuple[Any, str]:

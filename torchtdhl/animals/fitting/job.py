@@ -1,15 +1,18 @@
-"""One simulation: some agents do the whole task, and only their measures are kept."""
+"""One simulation: each of some agents lives an animal's life, and only its measures are kept."""
 
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath, TrialPath, agent_path
-from torchtdhl.animals.fitting.animals import mean_of_known, sd_of_known, session_means, sessions_of
+from torchtdhl.animals.fitting.animals import session_means, sessions_of, with_logarithms
+from torchtdhl.animals.fitting.comparable import comparable_measures
+from torchtdhl.animals.fitting.lives import Life
 from torchtdhl.engines.learner import Learner
 from torchtdhl.engines.make import make_engine
 from torchtdhl.engines.records import AgentRecord
@@ -18,59 +21,60 @@ from torchtdhl.settings.schema import Settings
 from torchtdhl.training.scheduling.chunks import chunk_size, steps_together
 from torchtdhl.training.scheduling.jobs import Hooks, on_device
 from torchtdhl.training.scheduling.sizes import agent_bytes
-from torchtdhl.world.protocol import Schedule
 
 _MOST_BYTES_BUILT_AT_ONCE = 1e8
 
 
-class Summary(NamedTuple):
-    """Over the agents that did not diverge. The arrays are [measures, sessions]."""
+class Measured(NamedTuple):
+    """`means` is [agents, measures, sessions], and is NaN for an agent that `diverged`."""
 
-    mean: np.ndarray
-    sd: np.ndarray
-    agents: np.ndarray
-    diverged: int
+    means: np.ndarray
+    diverged: np.ndarray
     engine_seconds: float = 0.0
 
 
 @dataclass
 class SimulationJob:
+    """There is a life for each agent, and an offset for each measure."""
+
     settings: Settings
     parts: Parts
+    lives: list[Life]
     measures: tuple[str, ...] = ()
     log_offsets: np.ndarray = field(default_factory=lambda: np.zeros(0))
     remote: bool = False
     _engine_seconds: float = 0.0
 
     def copy(self) -> "SimulationJob":
-        return type(self)(self.settings, self.parts, self.measures, self.log_offsets, self.remote)
+        return replace(self)
 
-    def run(self, device: str, hooks: Hooks) -> Summary | None:
+    def run(self, device: str, hooks: Hooks) -> Measured | None:
         """None if it was stopped."""
-        sessions = {key: index for index, key in enumerate(sessions_of(self.settings))}
-        records = [AgentRecord(agent) for agent in range(self.settings.agents)]
-        labels, values = [], []
+        sessions = sessions_of(self.settings)
+        places = {key: index for index, key in enumerate(sessions)}
+        fitted = [MEASURES.index(name) for name in self.measures]
+        records = [AgentRecord(agent) for agent in range(len(self.lives))]
+        labels, rows = [], []
         for agent, path in self.paths(records, device, hooks):
-            measured = path.measures(self.measures)
-            labels.append((agent, sessions[path.labels["stage"], path.labels["session"]]))
-            values.append([measured[name] for name in self.measures])
+            stage, session = path.labels["stage"], path.labels["session"]
+            lived = self.lives[agent].trials.get((stage, session, path.labels["trial"]))
+            if lived is not None:
+                measured = comparable_measures(path, lived.sample_s, self.measures)
+                row = np.array([measured[name] for name in self.measures])
+                rows.append(np.where(lived.is_measured[fitted], row, np.nan))
+                labels.append((agent, places[stage, session]))
         if hooks.stop():
             return None
-        subjects, trial_sessions = np.array(labels, dtype=int).reshape(-1, 2).T
-        means = session_means(
-            subjects,
-            trial_sessions,
-            np.array(values, dtype=float).reshape(-1, len(self.measures)),
-            self.log_offsets,
-            (len(records), len(sessions)),
-        )[[not record.diverged for record in records]]
-        return Summary(
-            mean_of_known(means),
-            sd_of_known(means),
-            (~np.isnan(means)).sum(axis=0),
-            len(records) - len(means),
-            self._engine_seconds,
-        )
+        agents, in_session = np.array(labels, dtype=int).reshape(-1, 2).T
+        values, shape = np.reshape(rows, (-1, len(fitted))), (len(records), len(sessions))
+        means = session_means(agents, in_session, with_logarithms(values, self.log_offsets), shape)
+        # Where the animals have only means, those are what their logarithms were taken of.
+        plain = session_means(agents, in_session, values, shape).swapaxes(1, 2)
+        of_means = [stage in self.lives[0].of_means for stage, _ in sessions]
+        means = np.where(of_means, with_logarithms(plain, self.log_offsets).swapaxes(1, 2), means)
+        diverged = np.array([record.diverged for record in records])
+        means[diverged] = np.nan
+        return Measured(means, diverged, self._engine_seconds)
 
     def paths(
         self, records: list[AgentRecord], device: str, hooks: Hooks
@@ -78,7 +82,7 @@ class SimulationJob:
         size, seen = self._agents_at_once(), Counter[int]()
         for first in range(0, len(records), size):
             learners = [
-                Learner(record, Schedule(self.settings, record.agent))
+                Learner(record, self.lives[record.agent].schedule(self.settings, record.agent))
                 for record in records[first : first + size]
             ]
             # A candidate that diverges is expected, and is not worth NumPy's warnings.
@@ -115,18 +119,16 @@ class SimulationJob:
 class PathsJob:
     """One trial of each agent in each of some sessions, for a figure."""
 
-    settings: Settings
-    parts: Parts
+    simulation: SimulationJob
     sessions: list[tuple[str, int]]
-    remote: bool = False
+    settings: Settings
 
     def copy(self) -> "PathsJob":
         return self
 
     def run(self, device: str, hooks: Hooks) -> list[SessionPath]:
-        records = [AgentRecord(agent) for agent in range(self.settings.agents)]
-        job, found = SimulationJob(self.settings, self.parts, remote=self.remote), {}
-        for agent, path in job.paths(records, device, hooks):
+        records, found = [AgentRecord(agent) for agent in range(self.settings.agents)], {}
+        for agent, path in self.simulation.paths(records, device, hooks):
             stage, session, trial = (path.labels[name] for name in ("stage", "session", "trial"))
             is_shown = trial - 1 == agent % path.stage.trials_per_session
             if is_shown and (stage, session) in self.sessions and path.track is not None:

@@ -1,6 +1,7 @@
 """Check that the animals' trials are those of the task."""
 
 import logging
+import math
 from typing import Any
 
 import pandas as pd
@@ -8,18 +9,21 @@ import pandas as pd
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.subjects import subjects
 from torchtdhl.animals.fitting.animals import ALL
+from torchtdhl.animals.fitting.lives import OF_THE_SCHEDULE, has_only_means
 from torchtdhl.errors import InputError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.settings.validation import stage_named
+from torchtdhl.world.protocol import place_goals
 
 log = logging.getLogger("torchtdhl")
-TRIAL_LABELS = ("source", "animal", "group", "stage", "session", "trial")
+TRIAL_LABELS = ("source", "animal", "group", "stage", "session", "trial", "probe")
 
 
 def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
     """With a group for every trial, and only the columns that a fit uses."""
-    trials = trials.reindex(columns=[*TRIAL_LABELS, "probe", *MEASURES]).reset_index(drop=True)
+    trials = trials.reindex(columns=[*TRIAL_LABELS, *OF_THE_SCHEDULE, *MEASURES])
+    trials = trials.reset_index(drop=True)
     for label in ("animal", "session"):
         if (unknown := trials[label].isna()).any():
             raise InputError(
@@ -31,12 +35,14 @@ def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
     trials["group"] = trials["group"].fillna("no group").replace(ALL, f"{ALL} (a group)")
     trials["group"] = _groups_of_whole_animals(trials, task)
     for name, in_stage in trials.groupby("stage"):
-        _check_stage(in_stage, stage_named(task, str(name)))
+        stage = stage_named(task, str(name))
+        _check_stage(in_stage, stage)
+        _tell_of_other_goals_and_probes(in_stage, stage, task)
     numbered = trials.dropna(subset="trial")
     if (twice := numbered.duplicated(["group", "animal", "stage", "session", "trial"])).any():
         trial = numbered[twice].iloc[0]
         raise InputError(f"{_who_and_when(trial)} has two trials numbered {trial['trial']}.")
-    return trials.drop(columns="probe").astype(dict.fromkeys(MEASURES, float))
+    return trials.astype(dict.fromkeys((*OF_THE_SCHEDULE, *MEASURES), float))
 
 
 def _groups_of_whole_animals(trials: pd.DataFrame, task: Settings) -> pd.Series:
@@ -65,16 +71,10 @@ def _check_stage(trials: pd.DataFrame, stage: Stage) -> None:
             f"{lead}: they run from {first} to {last}, and the task's from 1 to {stage.sessions}. "
             "Number them from 1, and give the task as many."
         )
-    is_probe = trials["probe"] == 1
-    is_wrong = (is_probe & ~trials["session"].isin(stage.sessions_with_a_probe)) | (
-        ~is_probe & trials["session"].isin(stage.probes)
-    )
-    if is_wrong.any():
-        trial = trials[is_wrong].iloc[0]
+    if (is_wrong := (trials["probe"] != 1) & trials["session"].isin(stage.probes)).any():
         raise InputError(
-            f"{lead}. {_who_and_when(trial)} has probe = {trial['probe']}, and the task's probes "
-            f"are {list(stage.probes)}. For a probe among training trials, give the stage "
-            "probe_trials."
+            f"{lead}. {_who_and_when(trials[is_wrong].iloc[0])} has probe = 0, and the task's "
+            f"probes are {list(stage.probes)}."
         )
     counts = trials.groupby(["group", "animal", "session"]).size().rename("count").reset_index()
     fullest = counts.loc[counts["count"].idxmax()]
@@ -89,12 +89,45 @@ def _check_stage(trials: pd.DataFrame, stage: Stage) -> None:
             f"{lead}: no animal has more than {fullest['count']} trials in a session, and the task "
             f"has {stage.trials_per_session}. Set the stage's repeats."
         )
-    if fullest["count"] < stage.trials_per_session:
+    most_trials = counts.groupby("session")["count"].max()
+    short = most_trials[most_trials < stage.trials_per_session]
+    if has_only_means(trials, stage):
         log.warning(
             "Each animal has one row for a session of stage %r, which is taken as the mean of its "
             "%d trials.",
             stage.name,
             stage.trials_per_session,
         )
+    elif short_of_training := [session for session in short.index if session not in stage.probes]:
+        log.warning(
+            "In session %d of stage %r, no animal has more than %d of the task's %d trials. Agents "
+            "do them all, and are measured in the same ones. If the session is a probe, mark it.",
+            *(short_of_training[0], stage.name, short[short_of_training[0]]),
+            stage.trials_per_session,
+        )
+    if cues := set(trials["cue"].dropna()) - set(stage.cues):
+        raise InputError(f"{lead}: they have cue {min(cues):g}, and its cues are {stage.cues}.")
     if absent := set(range(1, last + 1)) - set(trials["session"]):
         log.warning("No animal has session %d of stage %r.", min(absent), stage.name)
+
+
+def _tell_of_other_goals_and_probes(trials: pd.DataFrame, stage: Stage, task: Settings) -> None:
+    """The agents of a fit take the animals' own, but a run of best.toml will not."""
+    goals = [goal.position for goal in place_goals(task.in_stage(stage), 0, stage, 1)]
+    places = trials[["goal_x", "goal_y"]].astype(float).dropna().to_numpy()
+    is_elsewhere = (
+        min((math.dist(place, goal) for goal in goals), default=0) > task.goal_radius / 2
+        for place in places
+    )
+    others = []
+    if not any(goal.draw for goal in stage.goals) and any(is_elsewhere):
+        others.append("goals")
+    if ((trials["probe"] == 1) & ~trials["session"].isin(stage.sessions_with_a_probe)).any():
+        others.append("probes")
+    if others:
+        log.warning(
+            "In stage %r, the animals have other %s than the task. The fit's agents take the "
+            "animals', but best.toml keeps the task's.",
+            stage.name,
+            " and ".join(others),
+        )

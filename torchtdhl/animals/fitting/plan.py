@@ -4,29 +4,35 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.animals.fitting.free import (
     FitCondition,
     Range,
-    check_module_number,
+    checked_module_number,
     is_module_number,
+    settings_among,
     values_at,
 )
-from torchtdhl.errors import InputError
+from torchtdhl.animals.fitting.limits import LIMITS
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.models.declarations import given_values
 from torchtdhl.models.model import Model
+from torchtdhl.options.catalogue import as_options
 from torchtdhl.options.grid import check_list_of_conditions, check_names, dotted, with_named_model
-from torchtdhl.options.resolve import merged, resolve, with_task_beside
+from torchtdhl.options.resolve import merged, names_given, resolve, with_task_beside
 from torchtdhl.settings.schema import EXECUTION, Settings
 from torchtdhl.settings.validation import shown, suggestion
 from torchtdhl.usercode.identity import split_parts
 
 FIT_KEYS = ("free", "conditions", "measures", "log_measures", "generations", "recover")
-AGENTS_PER_CANDIDATE = 16
+AGENTS_PER_CANDIDATE = 8
 MAX_FREE, MAX_CONDITIONS, MAX_GENERATIONS, MAX_RECOVER, MAX_AGENTS = 20, 20, 1000, 200, 1000
 # The animals are measured with these, so they are the same for every condition and candidate.
 _OF_THE_TASK = ("task", "stages", "sessions", "probes", "arena", "goal_radius", "landmarks")
@@ -42,6 +48,8 @@ class FitPlan:
     log_measures: tuple[str, ...] | None
     generations: int | None
     recover: int
+    # The time limits that nothing gives a value, so that the animals' own are taken.
+    limits_left_out: tuple[str, ...] = ()
 
     @property
     def task(self) -> Settings:
@@ -62,10 +70,13 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Fit
     if source is not None:
         common = with_task_beside(common, source)
     conditions: list[FitCondition] = []
+    left_out = set(LIMITS)
     for number, table in enumerate(listed, start=1):
         try:
             table = with_task_beside(dict(table), source) if source else dict(table)
             conditions.append(_condition(common, _ranges_in(given["free"]), table, conditions))
+            options = with_named_model(merged(common, table), common.get("model"))
+            left_out -= {*names_given(options), *conditions[-1].varied}
         except InputError as error:
             if given["conditions"] is None:
                 raise
@@ -85,6 +96,7 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Fit
         _measures("log_measures", given["log_measures"]),
         _whole_number("generations", given["generations"], 1, MAX_GENERATIONS),
         _whole_number("recover", given["recover"], 0, MAX_RECOVER) or 0,
+        tuple(sorted(left_out)),
     )
 
 
@@ -116,8 +128,29 @@ def _condition(
         default_settings=default_settings,
         ranges=ranges,
     )
+    for name in free:
+        if all(name in stage.settings.given for stage in condition.settings.stages):
+            raise InputError(
+                f"free.{name} would change nothing, as every stage gives its own {name}. Take "
+                "it out of the stages' settings."
+            )
+    following = _settings_that_follow(condition, options)
+    ratio = options.get("expansion_ratio") if "hidden_units" in following else None
+    condition = replace(condition, following=following, expansion_ratio=ratio)
     _check_corners(condition, options)
     return condition
+
+
+def _settings_that_follow(condition: FitCondition, options: dict[str, Any]) -> tuple[str, ...]:
+    """Those that differ somewhere in the ranges, though they are not free."""
+    size, middle, following = len(condition.ranges), as_options(condition.settings), set()
+    ends = [0.5 + side * axis for axis in np.eye(size) for side in (-0.5, 0.5)]
+    for point in [*ends, *np.random.default_rng(0).random((2 * size, size))]:
+        # Values that clash are refused or passed over later.
+        with suppress(InputError):
+            there = as_options(_resolved(options, condition.values_at(point)))
+            following |= {name for name in middle if there.get(name, middle[name]) != middle[name]}
+    return tuple(sorted(following - {*condition.varied}))
 
 
 def _name(title: Any, model: str, taken: list[str]) -> str:
@@ -153,8 +186,12 @@ def _range(name: str, ends: Any, options: dict[str, Any], parts: dict[str, Any])
     if name == "expansion_ratio":
         raise InputError(f"{lead}: free hidden_units in its place.")
     if is_module_number(name):
-        check_module_number(parts, name)
-        return Range(name, low, high)
+        are_whole = all(type(x) is int for x in (checked_module_number(parts, name), *ends))
+        if are_whole:
+            warn_once(
+                f"{name} takes only whole values. For fractions, write its range as {[low, high]}."
+            )
+        return Range(name, low, high, is_whole=are_whole)
     try:
         at_ends = [getattr(resolve(merged(options, {name: end})), name) for end in ends]
     except InputError as error:
@@ -169,11 +206,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _resolved(options: dict[str, Any], values: dict[str, float]) -> Settings:
-    return resolve(merged(options, _settings_among(values)))
-
-
-def _settings_among(values: dict[str, float]) -> dict[str, float]:
-    return {name: value for name, value in values.items() if not is_module_number(name)}
+    return resolve(merged(options, settings_among(values)))
 
 
 def _check_corners(condition: FitCondition, options: dict[str, Any]) -> None:
@@ -185,7 +218,7 @@ def _check_corners(condition: FitCondition, options: dict[str, Any]) -> None:
             point[first], point[second] = shares
             values = condition.values_at(point)
             try:
-                condition.model_at(_settings_among(values))
+                condition.model_at(settings_among(values))
             except InputError as error:
                 names = condition.ranges[first].name, condition.ranges[second].name
                 raise InputError(f"The ranges of {' and '.join(names)} clash: {error}") from None

@@ -3,24 +3,25 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchtdhl._base.text import counted
 from torchtdhl.animals.fitting.animals import ALL, Animals
+from torchtdhl.animals.fitting.groups import LEVEL
 from torchtdhl.animals.fitting.tables import misfits
 
-MOST_FREE_TO_TRUST = 2
-TOO_NARROW = (
-    "With more than two free settings, a fit's intervals can be much too narrow. Do not publish "
-    "them, or a difference between groups that rests on them."
-)
+Tables = dict[str, pd.DataFrame]
+_LEAST_COVERAGE, _LEAST_COVERAGE_OF_A_SETTING, _FEWEST_CHECKS = 0.8, 0.7, 20
+_MOST_MISFIT_TO_TRUST = 1.5
 
 
-def opening_lines(animals: Animals, conditions: int, simulations: int, agents: int) -> str:
-    groups = ", ".join(f"{size} {group}" for group, size in animals.group_sizes.items())
+def opening_lines(animals: Animals, conditions: int, agents: int) -> str:
+    sizes = zip(np.bincount(animals.everyone.groups), animals.group_names, strict=True)
+    groups = ", ".join(f"{size} {group}" for size, group in sizes)
     lines = [
         f"Fitting {counted(conditions, 'condition')} to {counted(len(animals.means), 'animal')}"
-        f"{f' ({groups})' if groups else ''}, with {simulations:,} simulations of {agents} agents.",
+        f"{f' ({groups})' if len(animals.group_names) > 1 else ''}, with {agents:,} agents.",
         f"Fitted measures: {', '.join(animals.measures)}.",
     ]
     if logged := [name for name in animals.measures if name in animals.log_measures]:
@@ -28,16 +29,20 @@ def opening_lines(animals: Animals, conditions: int, simulations: int, agents: i
     return "\n".join(lines)
 
 
-def report(tables: dict[str, pd.DataFrame], recover: int) -> str:
+def report(tables: Tables, recover: int) -> str:
     lines = list(_distance_lines(tables["distances"]))
+    if "groups" in tables:
+        p = tables["groups"]["p"].iloc[0]
+        verdict = "differ" if p < LEVEL else "were not found to differ"
+        lines += ["", f"The groups {verdict} in the fitted measures (p = {p:.2g})."]
     for name in tables["distances"]["condition"]:
-        estimates, gaps = (
-            tables[key][tables[key]["condition"] == name] for key in ("estimates", "gaps")
-        )
-        lines += ["", f"{name}:", *_misfit_lines(gaps[gaps["group"] == ALL])]
-        lines += _estimate_lines(estimates)
-        if estimates["setting"].nunique() > MOST_FREE_TO_TRUST:
-            lines.append(f"  WARNING: {TOO_NARROW}")
+        own = rows_of(tables, name)
+        gaps = own["gaps"][own["gaps"]["group"] == ALL]
+        lines += ["", f"{name}:", *_best_lines(own["distances"].iloc[0])]
+        lines += [*_misfit_lines(gaps), *_spread_lines(gaps), *_estimate_lines(own)]
+        if len(own["estimates"]):
+            lines += _calibration_lines(own)
+            lines += _explanation_lines(own["groups"]) if "groups" in own else []
     if "recovery" in tables:
         lines += ["", *_recovery_lines(tables["recovery"], recover)]
     if "model_recovery" in tables:
@@ -45,29 +50,56 @@ def report(tables: dict[str, pd.DataFrame], recover: int) -> str:
     return "\n".join(lines)
 
 
+def rows_of(tables: Tables, condition: str) -> Tables:
+    return {key: table[table["condition"] == condition] for key, table in tables.items()}
+
+
+def why_not_trusted(own: Tables) -> str | None:
+    """Of one condition's intervals."""
+    checks = own["calibration"]
+    if (count := checks["data_set"].nunique()) < _FEWEST_CHECKS:
+        return f"they were checked on only {counted(count, 'data set')}. Raise generations"
+    of_settings = checks.groupby("setting")["covered"].mean()
+    advice = "Raise generations, free fewer settings, or widen a range whose edge is reached"
+    if checks["covered"].mean() < _LEAST_COVERAGE:
+        return f"they held the truth too seldom. {advice}"
+    if of_settings.min() < _LEAST_COVERAGE_OF_A_SETTING:
+        return f"those of {of_settings.idxmin()} held the truth too seldom. {advice}"
+    if own["distances"]["misfit_sds"].iloc[0] > _MOST_MISFIT_TO_TRUST:
+        return "the model is too far from the animals for its settings to describe them"
+    return None
+
+
 def _distance_lines(distances: pd.DataFrame) -> Iterator[str]:
     yield "Distance to held-out animals, in SDs between animals (lower is closer):"
     rows: list[Any] = list(distances.itertuples())
     for row in rows:
+        behind = ""
+        if row is not rows[0] and np.isfinite(row.behind_best):
+            behind = f", {row.behind_best:.2f} ± {row.behind_best_se:.2f} behind the closest"
+        tie = ", a tie" if (distances["rank"] == row.rank).sum() > 1 else ""
         yield (
-            f"  {row.rank}. {row.condition}: {row.held_out:.2f} (default settings "
+            f"  {row.rank}. {row.condition}: {row.held_out:.2f}{behind}{tie} (default settings "
             f"{row.default_settings:.2f}; without learning {row.no_learning:.2f})"
         )
-    best = rows[0]
-    yield f"  One half of the animals against the other: {best.half_against_half:.2f}"
-    if len(rows) > 1:
-        leads = [
-            rows[1].held_out_first_half - best.held_out_first_half,
-            rows[1].held_out_second_half - best.held_out_second_half,
-        ]
-        if min(leads) <= 0:
-            yield "  The two halves disagree on which of the first two conditions is the closer."
+    yield f"  Each measure's flat mean, with no model: {rows[0].flat_mean:.2f}"
+    yield f"  One half of the animals against the other: {rows[0].half_against_half:.2f}"
     for row in rows:
         if row.held_out >= row.no_learning:
             yield f"  MISFIT: {row.condition} comes no closer with learning than without."
-        if row.diverged_agents:
-            agents = counted(row.diverged_agents, "fresh agent")
-            yield f"  {agents} of {row.condition} diverged, and the scores leave those out."
+        if row.held_out >= row.flat_mean:
+            yield f"  MISFIT: {row.condition} comes no closer than the flat mean."
+
+
+def _best_lines(row: Any) -> Iterator[str]:
+    yield (
+        f"  Fresh agents at the fitted settings are {row['all_animals']:.2f} from all animals, and "
+        f"{row['all_animals_at_defaults']:.2f} at the default settings."
+    )
+    if row["all_animals"] > 0.95 * row["all_animals_at_defaults"]:
+        yield "  The fitted settings are thus hardly better than the defaults, if at all."
+    if row["diverged_agents"]:
+        yield f"  That leaves out {counted(row['diverged_agents'], 'agent')} that diverged."
 
 
 def _misfit_lines(gaps: pd.DataFrame) -> Iterator[str]:
@@ -81,12 +113,50 @@ def _misfit_lines(gaps: pd.DataFrame) -> Iterator[str]:
                 yield f"  {heading}, {kind} (gap in SDs): {listed}"
 
 
-def _estimate_lines(estimates: pd.DataFrame) -> Iterator[str]:
-    for group, of_group in estimates.groupby("group", sort=False):
+def _spread_lines(gaps: pd.DataFrame) -> Iterator[str]:
+    variances = gaps[gaps["fitted"]].set_index("measure")[["agents_sd", "animals_sd"]] ** 2
+    sds = variances.groupby("measure", sort=False).mean() ** 0.5
+    listed = ", ".join(f"{name} {x:.2f}" for name, x in (sds.agents_sd / sds.animals_sd).items())
+    yield f"  SD between agents, over that between animals: {listed}"
+
+
+def _estimate_lines(own: Tables) -> Iterator[str]:
+    combinations = own["combinations"]
+    for group, of_group in own["estimates"].groupby("group", sort=False):
         yield f"  Estimates with 90% intervals, {group}:"
         for row in of_group.itertuples():
             note = f": {row.note}" if row.note else ""
-            yield f"    {row.setting} = {row.estimate:.3g} [{row.low:.3g}, {row.high:.3g}]{note}"
+            yield f"    {row.setting} = {_with_interval(row)}{note}"
+        for row in combinations[combinations["group"] == group].itertuples():
+            yield f"    {row.combination} = {_with_interval(row)}"
+
+
+def _with_interval(row: Any) -> str:
+    return f"{row.estimate:.3g} [{row.low:.3g}, {row.high:.3g}]"
+
+
+def _calibration_lines(own: Tables) -> Iterator[str]:
+    checks = own["calibration"]
+    if len(checks):
+        yield (
+            f"  On {counted(checks['data_set'].nunique(), 'simulated data set')}, "
+            f"{checks['covered'].mean():.0%} of the 90% intervals held the true value."
+        )
+    if reason := why_not_trusted(own):
+        yield f"  DO NOT TRUST THESE INTERVALS: {reason}."
+
+
+def _explanation_lines(groups: pd.DataFrame) -> Iterator[str]:
+    if groups["p"].iloc[0] >= LEVEL:
+        return
+    listed = groups[groups["listed"]]
+    if listed.empty:
+        yield "  No single free setting clearly explains how the groups differ."
+        return
+    yield "  Each of these settings alone could explain how the groups differ:"
+    for setting, rows in listed.groupby("setting", sort=False):
+        values = ", ".join(f"{row.value:.3g} in {row.group}" for row in rows.itertuples())
+        yield f"    {setting}: {values} (log Bayes factor {rows['log_bayes_factor'].iloc[0]:.1f})"
 
 
 def _recovery_lines(recovery: pd.DataFrame, asked: int) -> Iterator[str]:
@@ -102,7 +172,7 @@ def _recovery_lines(recovery: pd.DataFrame, asked: int) -> Iterator[str]:
         )
     for name, fitted in recovery.groupby("condition", sort=False)["data_set"].nunique().items():
         if fitted < asked:
-            yield f"  Left out {asked - fitted} of {name}, whose agents diverged or did not differ."
+            yield f"  Left out {asked - fitted} of {name}, whose agents diverged."
 
 
 def _model_recovery_lines(models: pd.DataFrame, asked: int) -> Iterator[str]:

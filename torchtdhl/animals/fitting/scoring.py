@@ -1,102 +1,104 @@
-"""Fit one condition to the animals, and score it and its references with fresh agents."""
+"""Score a condition on animals that it has not seen, with fresh agents, and rank the conditions."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from torchtdhl.animals.fitting.animals import Animals, FitTarget
-from torchtdhl.animals.fitting.estimate import FitEstimate
-from torchtdhl.animals.fitting.free import FitCondition
-from torchtdhl.animals.fitting.job import Summary
-from torchtdhl.animals.fitting.search import Budget, Search, Watcher
-from torchtdhl.animals.fitting.simulator import Request, Simulator
+from torchtdhl.animals.fitting.animals import Sample, distance_between, mean_of_known
+from torchtdhl.animals.fitting.inference import Inference
+from torchtdhl.animals.fitting.simulator import Purpose, Request, Simulation
 
-# A score takes this many times the agents of one candidate.
-FRESH_SIMULATIONS = 10
+_SPLITS_OF_THE_ANIMALS_ALONE = 1000
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """`estimates` and `fresh` are by group, and `fresh` has all measures."""
-
-    search: Search
-    estimates: dict[str, FitEstimate]
-    fresh: dict[str, Summary]
-    # Each is the distance to the first half of the animals, and to the second.
-    held_out: tuple[float, float]
-    no_learning: tuple[float, float]
-    default_settings: tuple[float, float]
-
-    @property
-    def condition(self) -> FitCondition:
-        return self.search.condition
+class Half(NamedTuple):
+    fitted: Sample
+    held_out: Sample
 
 
-def fit_condition(
-    condition: FitCondition, animals: Animals, simulator: Simulator, budget: Budget, watch: Watcher
-) -> Fitted:
-    search, groups = Search(condition, simulator, budget, animals.everyone), group_targets(animals)
-    *estimates, of_first, of_second = search.fit(groups, animals.halves, watch)
-    # Each half is scored by the fit to the other.
-    crossed = [condition.values_at(estimate.best) for estimate in (of_second, of_first)]
-    requests = [
-        Request(condition.values_at(estimate.best), ("fresh", index), all_measures=True)
-        for index, estimate in enumerate(estimates)
-    ]
-    requests += [Request(values, ("held out", half)) for half, values in enumerate(crossed)]
-    requests += [
-        Request(values, ("no learning", half), learns=False) for half, values in enumerate(crossed)
-    ]
-    requests.append(Request(None, ("default",)))
-    *fresh, first, second, naive_first, naive_second, default = fresh_agents(
-        simulator, condition, requests, FRESH_SIMULATIONS
-    )
-    names = [target.name for target in groups]
-    return Fitted(
-        search,
-        dict(zip(names, estimates, strict=True)),
-        dict(zip(names, fresh, strict=True)),
-        held_out=distances_to(animals.halves, first, second),
-        no_learning=distances_to(animals.halves, naive_first, naive_second),
-        default_settings=distances_to(animals.halves, default, default),
-    )
+class Rank(NamedTuple):
+    """`behind` is how much further a condition is than the closest, and `error` is its SE."""
+
+    rank: int
+    behind: float
+    error: float
 
 
-def group_targets(animals: Animals) -> list[FitTarget]:
-    return [animals.everyone, *animals.by_group]
+def split_in_halves(sample: Sample, splits: int, random: np.random.Generator) -> list[Half]:
+    """Each split is used both ways. Its first half is held out first."""
+    halves: list[Half] = []
+    for _ in range(100 * splits):
+        first, second = sample.halves(random)
+        if len(halves) < 2 * splits and not math.isnan(distance_between(first, second)):
+            halves += [Half(second, first), Half(first, second)]
+    return halves
 
 
-def simulations_to_fit(animals: Animals, budget: Budget) -> int:
-    targets = len(group_targets(animals)) + len(animals.halves)
-    references = len(animals.halves) + 1
-    return budget.survey + targets * budget.per_target + (targets + references) * FRESH_SIMULATIONS
+def in_turn(lives: np.ndarray, at_least: int) -> np.ndarray:
+    """Lives for so many agents or more, with each life equally often."""
+    return np.tile(lives, math.ceil(at_least / len(lives)))
 
 
-def distances_to(
-    halves: Sequence[FitTarget], first: Summary, second: Summary
-) -> tuple[float, float]:
-    return float(halves[0].distance(first.mean)), float(halves[1].distance(second.mean))
+def held_out_distances(
+    inference: Inference, halves: Sequence[Half], everyone: Sample, purpose: Purpose = ()
+) -> np.ndarray:
+    """Fresh agents live the held-out animals' lives, at the settings that suit the other half."""
+    requests = []
+    for index, half in enumerate(halves):
+        of_half = (*purpose, "held out", index)
+        best = inference.posterior([half.fitted], of_half, everyone=everyone).best
+        lives = in_turn(half.held_out.lives, inference.budget.fresh_agents)
+        requests.append(Request(best, of_half, lives))
+    return distances_to(halves, inference.simulator.agents(inference.condition, requests))
 
 
-def fresh_agents(
-    simulator: Simulator, condition: FitCondition, requests: Sequence[Request], repeats: int
-) -> list[Summary]:
-    """Each request is simulated `repeats` times, with other agents, and those are pooled."""
-    repeated = [
-        request._replace(purpose=(*request.purpose, repeat))
-        for request in requests
-        for repeat in range(repeats)
-    ]
-    summaries = simulator.simulate(condition, repeated)
-    return [
-        _pooled(summaries[first : first + repeats]) for first in range(0, len(repeated), repeats)
-    ]
+def distances_to(halves: Sequence[Half], agents: Sequence[Simulation]) -> np.ndarray:
+    """Only the agents that lived a held-out animal's life count."""
+    distances = []
+    for half, simulation in zip(halves, agents, strict=True):
+        means = simulation.means[np.isin(simulation.lives, half.held_out.lives)]
+        distances.append(half.held_out.distance(mean_of_known(means)))
+    return np.array(distances)
 
 
-def _pooled(summaries: Sequence[Summary]) -> Summary:
-    agents = np.sum([summary.agents for summary in summaries], axis=0)
-    total = np.nansum([summary.mean * summary.agents for summary in summaries], axis=0)
-    mean = total / np.where(agents, agents, np.nan)
-    diverged = sum(summary.diverged for summary in summaries)
-    return Summary(mean, np.full(mean.shape, np.nan), agents, diverged)
+def flat_mean_distance(halves: Sequence[Half]) -> float:
+    """With no model: each measure's mean over all sessions."""
+    distances = []
+    for half in halves:
+        flat = mean_of_known(half.fitted.mean.T)[:, None]
+        gaps = (flat - half.held_out.mean) / half.held_out.sd
+        distances.append(np.sqrt(mean_of_known(gaps.ravel() ** 2)))
+    return float(np.mean(distances))
+
+
+def half_against_half(sample: Sample, random: np.random.Generator) -> float:
+    splits = (sample.halves(random) for _ in range(_SPLITS_OF_THE_ANIMALS_ALONE))
+    return float(np.nanmedian([distance_between(*halves) for halves in splits]))
+
+
+def ranks(distances: np.ndarray) -> list[Rank]:
+    """`distances` is [conditions, halves]. A condition ties unless it is clearly behind.
+
+    The halves overlap, so more of them do not make the animals more. As half of the animals are
+    held out, the SD of a difference over the halves is itself about its standard error.
+    """
+    count, halves = distances.shape
+    most_errors = stats.t.isf(0.025 / max(count - 1, 1), halves - 1)
+
+    def difference(condition: int, leader: int) -> tuple[float, float]:
+        if not np.isfinite(distances[condition]).all():
+            return math.inf, 0.0
+        differences = distances[condition] - distances[leader]
+        return differences.mean(), differences.std(ddof=1) * math.sqrt(1 + 1 / halves)
+
+    in_order = distances.mean(axis=1).argsort(kind="stable")
+    found, leader, rank = {}, in_order[0], 1
+    for place, condition in enumerate(in_order, start=1):
+        behind, error = difference(condition, leader)
+        if behind > most_errors * error:
+            leader, rank = condition, place
+        found[condition] = Rank(rank, *difference(condition, in_order[0]))
+    return [found[condition] for condition in range(count)]

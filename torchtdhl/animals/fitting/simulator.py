@@ -1,13 +1,13 @@
 """Run a fit's simulations on a pool, and keep each one, so that a resume does not repeat it."""
 
-import hashlib
 import json
 import threading
-from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ from torchtdhl._base.randomness import stream_key
 from torchtdhl.analysis.path_measures import MEASURES
 from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.animals import Animals
-from torchtdhl.animals.fitting.free import FitCondition, Values, without_learning
-from torchtdhl.animals.fitting.job import PathsJob, SimulationJob, Summary
+from torchtdhl.animals.fitting.free import FitCondition, without_learning
+from torchtdhl.animals.fitting.job import Measured, PathsJob, SimulationJob
 from torchtdhl.errors import InputError, Interrupted
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.storage.disk import writing
@@ -26,18 +26,29 @@ from torchtdhl.training.monitor.progress import Progress
 from torchtdhl.training.scheduling.jobs import Hooks
 from torchtdhl.training.scheduling.pools import Pool, Work, local_pool
 
-_AGENTS_DRAWN = 8
+_AGENTS_DRAWN, _MOST_TRIES = 8, 5
+Purpose = tuple[str | int, ...]
 
 
 class Request(NamedTuple):
     """`purpose` seeds the agents, so that no two purposes share any, nor any with a user's run."""
 
-    # None stands for the default settings.
-    values: Values | None
-    purpose: tuple[str | int, ...]
+    # In the unit cube. None stands for the default settings.
+    point: np.ndarray | None
+    purpose: Purpose
+    # The animal whose life each agent lives.
+    lives: np.ndarray
     all_measures: bool = False
     learns: bool = True
-    agents: int | None = None
+
+
+class Simulation(NamedTuple):
+    """`means` is [agents, measures, sessions], and is NaN for an agent that `diverged`."""
+
+    point: np.ndarray
+    lives: np.ndarray
+    means: np.ndarray
+    diverged: np.ndarray
 
 
 class Simulator:
@@ -55,31 +66,55 @@ class Simulator:
         self._stored = _read_log(log_file)
         # Of the simulations that were run now, and not taken from the log.
         self.engine_seconds = 0.0
+        self.simulations = 0
 
-    def simulate(self, condition: FitCondition, requests: Sequence[Request]) -> list[Summary]:
-        keys = [_key(condition, request) for request in requests]
-        jobs = {}
-        for key, request in zip(keys, requests, strict=True):
-            if key not in self._stored:
-                try:
-                    jobs[key] = self._job(condition, request)
-                except InputError:
-                    # Three or more values may clash, where no two do.
-                    self._stored[key] = self._as_diverged(condition, request)
-        self._progress.advance(len(keys) - len(jobs))
-        for key, summary in self._run(condition, jobs):
-            self._append(key, summary)
-            self.engine_seconds += summary.engine_seconds
-            self._progress.advance()
-        return [self._stored[key] for key in keys]
+    def simulate(
+        self, condition: FitCondition, requests: Sequence[Request], any_point: bool = False
+    ) -> list[Simulation]:
+        """With `any_point`, a stored simulation of the same purpose will do, wherever it was.
+
+        Another machine rounds differently, and would otherwise search at other points on resuming.
+        """
+        by_key = {json.dumps([condition.name, *request.purpose]): request for request in requests}
+        jobs: dict[str, Callable[[], Work]] = {}
+        for key, request in by_key.items():
+            stored = self._stored.get(key)
+            if stored is None or not (any_point or np.array_equal(stored.point, _point(request))):
+                jobs[key] = partial(self._job, condition, request)
+            else:
+                self._progress.advance(len(request.lives))
+        for key, measured in self._run(condition, jobs):
+            request = by_key[key]
+            self._append(key, request, measured or self._as_diverged(request))
+            self._progress.advance(len(request.lives))
+        self.simulations += len(requests)
+        return [self._stored[key] for key in by_key]
+
+    def agents(self, condition: FitCondition, requests: Sequence[Request]) -> list[Simulation]:
+        """Like `simulate`, but a request may have many agents, which several jobs share."""
+        size, pieces = condition.settings.agents, []
+        for request in requests:
+            firsts = range(0, len(request.lives), size)
+            pieces.append(
+                [
+                    request._replace(purpose=(*request.purpose, n), lives=request.lives[n:][:size])
+                    for n in firsts
+                ]
+            )
+        done = iter(self.simulate(condition, [piece for some in pieces for piece in some]))
+        joined = []
+        for some in pieces:
+            points, *others = zip(*(next(done) for _ in some), strict=True)
+            joined.append(Simulation(points[0], *map(np.concatenate, others)))
+        return joined
 
     def paths(
-        self, condition: FitCondition, values: Values, sessions: list[tuple[str, int]]
+        self, condition: FitCondition, point: np.ndarray, sessions: list[tuple[str, int]]
     ) -> list[SessionPath]:
-        job = self._job(condition, Request(values, ("paths",), agents=_AGENTS_DRAWN))
-        work = PathsJob(job.settings, job.parts, sessions, job.remote)
-        results = dict(self._run(condition, {"paths": work}))
-        return results["paths"]
+        lives = len(self._animals.lives) * np.arange(_AGENTS_DRAWN) // _AGENTS_DRAWN
+        job = self._job(condition, Request(point, ("paths",), lives))
+        work = PathsJob(job, sessions, job.settings)
+        return dict(self._run(condition, {"paths": lambda: work}))["paths"]
 
     def check_not_stopped(self) -> None:
         if self._stop.is_set():
@@ -88,17 +123,19 @@ class Simulator:
     def _job(self, condition: FitCondition, request: Request) -> SimulationJob:
         return job_for(condition, request, self._animals, self._cluster is not None)
 
-    def _as_diverged(self, condition: FitCondition, request: Request) -> Summary:
+    def _as_diverged(self, request: Request) -> Measured:
         measures = MEASURES if request.all_measures else self._animals.measures
-        empty = np.full((len(measures), len(self._animals.sessions)), np.nan)
-        return Summary(empty, empty, np.zeros(empty.shape), condition.settings.agents)
+        shape = (len(request.lives), len(measures), len(self._animals.sessions))
+        return Measured(np.full(shape, np.nan), np.ones(len(request.lives), bool))
 
-    def _run(self, condition: FitCondition, jobs: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        """Each job's result, as it comes in."""
+    def _run(
+        self, condition: FitCondition, jobs: dict[str, Callable[[], Work]]
+    ) -> Iterator[tuple[str, Any]]:
+        """Each job's result, as it comes in. It is None if the job's values do not go together."""
         self.check_not_stopped()
         if not jobs:
             return
-        waiting: deque[tuple[str, Work]] = deque(jobs.items())
+        waiting, tries = deque(jobs), Counter[str]()
         running: dict[Any, str] = {}
         has_ended = False
         hooks = Hooks(stop=lambda: has_ended or self._stop.is_set())
@@ -107,66 +144,90 @@ class Simulator:
             try:
                 while waiting or running:
                     while waiting and len(running) < pool.capacity():
-                        key, job = waiting.popleft()
+                        key = waiting.popleft()
+                        try:
+                            job = jobs[key]()
+                        except InputError:
+                            # Three or more values may clash, where no two do.
+                            yield key, None
+                            continue
                         running[pool.submit(job, hooks)] = key
+                        tries[key] += 1
                     done, _ = wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
                     self.check_not_stopped()
                     for outcome in done:
-                        yield running.pop(outcome), outcome.result()
+                        key = running.pop(outcome)
+                        if _was_lost_with_its_worker(outcome) and tries[key] < _MOST_TRIES:
+                            waiting.append(key)
+                        else:
+                            yield key, outcome.result()
             finally:
                 has_ended = True
                 for outcome in running:
                     outcome.cancel()
 
-    def _append(self, key: str, summary: Summary) -> None:
-        self._stored[key] = summary
-        entry = {name: _as_json(value) for name, value in summary._asdict().items()}
+    def _append(self, key: str, request: Request, measured: Measured) -> None:
+        self.engine_seconds += measured.engine_seconds
+        # A fit works with the rounded numbers, which are those that a resume has.
+        means = [None if np.isnan(x) else float(f"{x:.6g}") for x in measured.means.ravel()]
+        entry = {
+            "key": key,
+            "point": _point(request).tolist(),
+            "lives": request.lives.tolist(),
+            "diverged": measured.diverged.astype(int).tolist(),
+            "shape": measured.means.shape,
+            "means": means,
+        }
+        self._stored[key] = _from_entry(entry)
         # A line begins with its line break, so one that a kill cuts short spoils no other.
         with writing(self._log_file), self._log_file.open("a", encoding="utf-8") as file:
-            file.write("\n" + json.dumps({"key": key, **entry}))
+            file.write("\n" + json.dumps(entry, separators=(",", ":")))
 
 
 def job_for(
     condition: FitCondition, request: Request, animals: Animals, remote: bool
 ) -> SimulationJob:
-    if request.values is None:
+    if request.point is None:
         execution = {name: getattr(condition.settings, name) for name in (*EXECUTION, "engine")}
         settings, parts = replace(condition.default_settings, **execution), condition.parts
     else:
-        settings, parts = condition.model_at(request.values)
+        settings, parts = condition.model_at(condition.values_at(request.point))
     settings = replace(
         settings if request.learns else without_learning(settings),
         seed=stream_key(settings.seed, None, "fit", *request.purpose) % 2**63,
-        agents=request.agents or settings.agents,
+        agents=len(request.lives),
         tensorboard=False,
     )
+    lives = [animals.lives[animal] for animal in request.lives]
     if request.all_measures:
-        return SimulationJob(settings, parts, MEASURES, animals.log_offsets, remote)
+        return SimulationJob(settings, parts, lives, MEASURES, animals.log_offsets, remote)
     offsets = animals.log_offsets[animals.measure_indices]
-    return SimulationJob(settings, parts, animals.measures, offsets, remote)
+    return SimulationJob(settings, parts, lives, animals.measures, offsets, remote)
 
 
-def _key(condition: FitCondition, request: Request) -> str:
-    return hashlib.blake2b(
-        json.dumps([condition.name, request]).encode(), digest_size=12
-    ).hexdigest()
+def _point(request: Request) -> np.ndarray:
+    return np.zeros(0) if request.point is None else request.point
 
 
-def _as_json(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return np.where(np.isnan(value), np.array(None), value).tolist()
-    return value
+def _was_lost_with_its_worker(outcome: Any) -> bool:
+    """Dask gives a job up once a few workers have died under it, though it may not be the cause."""
+    if outcome.cancelled():
+        return True
+    error = outcome.exception()
+    return isinstance(error, CancelledError) or type(error).__name__ == "KilledWorker"
 
 
-def _read_log(path: Path) -> dict[str, Summary]:
-    """A damaged line is simulated again."""
+def _from_entry(entry: dict[str, Any]) -> Simulation:
+    means = np.array(entry["means"], dtype=float).reshape(entry["shape"])
+    lives, diverged = np.array(entry["lives"]), np.array(entry["diverged"], dtype=bool)
+    return Simulation(np.array(entry["point"], dtype=float), lives, means, diverged)
+
+
+def _read_log(path: Path) -> dict[str, Simulation]:
+    """A damaged line is simulated again, and so is one of format 3."""
     stored = {}
     for line in path.read_bytes().splitlines() if path.exists() else ():
         with suppress(ValueError, KeyError, TypeError):
             entry = json.loads(line)
-            arrays = [np.array(entry[name], dtype=float) for name in ("mean", "sd", "agents")]
-            mean, sd, agents = arrays
-            stored[entry["key"]] = Summary(
-                mean, sd, agents, entry["diverged"], entry["engine_seconds"]
-            )
+            stored[entry["key"]] = _from_entry(entry)
     return stored

@@ -1,5 +1,6 @@
 """A fit's figures, from its tables."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ _REFERENCES = {
     "held_out": "fitted",
     "default_settings": "default settings",
     "no_learning": "fitted, without learning",
+    "flat_mean": "the flat mean, with no model",
 }
 # The low and the high end of each free setting's range.
 Ranges = Mapping[str, tuple[float, float]]
@@ -129,13 +131,17 @@ def plot_paths(
 
 
 def plot_settings(
-    title: str, ranges: Ranges, candidates: pd.DataFrame, estimates: pd.DataFrame
+    title: str,
+    ranges: Ranges,
+    candidates: pd.DataFrame,
+    distances: pd.Series,
+    estimates: pd.DataFrame,
 ) -> Figure:
     """The distance of every candidate against each setting, with the estimate and its interval."""
     figure, panels = chart_grid(len(ranges))
-    has_failed = candidates["distance"].isna()
+    has_failed = distances.isna()
     for axes, (name, (low, high)) in zip(panels, ranges.items(), strict=True):
-        axes.plot(candidates[name], candidates["distance"], ".", color="0.4", ms=2, alpha=0.5)
+        axes.plot(candidates[name], distances, ".", color="0.4", ms=2, alpha=0.5)
         at_the_top = {"transform": axes.get_xaxis_transform(), "color": _MISFIT, "clip_on": False}
         axes.plot(
             candidates[name][has_failed],
@@ -155,21 +161,61 @@ def plot_settings(
     figure.supylabel("Distance to all animals (SD)", size=10)
     labels, shades = ["a candidate", "estimate and 90% interval"], ["0.4", _AGENTS]
     if has_failed.any():
-        labels.append("a candidate that failed")
+        labels.append("a candidate at which agents diverged")
         shades.append(_MISFIT)
     add_legend(figure, labels, shades)
     figure.suptitle(for_figure(title))
     return figure
 
 
+def plot_posterior(
+    title: str, ranges: Ranges, draws: pd.DataFrame, estimates: pd.DataFrame
+) -> Figure:
+    """The draws of each pair of settings over their whole ranges, and each one's histogram."""
+    size, best = len(ranges), estimates.set_index("setting")["estimate"]
+    side = max(3.5, 1.0 + 1.45 * size)
+    figure = new_figure(side, side)
+    # Solving the layout of so many panels would take longer than the fit's check.
+    figure.set_layout_engine("none")
+    margins = {"left": 0.85 / side, "bottom": 0.8 / side, "right": 0.98, "top": 1 - 0.45 / side}
+    grid = figure.add_gridspec(size, size, wspace=0.12, hspace=0.12, **margins)
+    for (column, x), (row, y) in itertools.combinations_with_replacement(enumerate(ranges), 2):
+        axes = figure.add_subplot(grid[row, column])
+        if x == y:
+            edges = (np.geomspace if ranges[x][0] > 0 else np.linspace)(*ranges[x], 31)
+            axes.hist(draws[x], edges, color=_AGENTS, histtype="stepfilled")
+            axes.axvline(best[x], color=_MISFIT)
+            axes.set_yticks([])
+        else:
+            axes.plot(draws[x], draws[y], ".", color=_AGENTS, ms=1.5, alpha=0.3, rasterized=True)
+            axes.plot(best[x], best[y], "+", color=_MISFIT)
+            _show_range(axes, "y", y, ranges[y], is_labelled=column == 0)
+        _show_range(axes, "x", x, ranges[x], is_labelled=row == size - 1)
+    figure.suptitle(for_figure(f"{title}: the posterior's draws, and the estimate"), size=10)
+    return figure
+
+
+def _show_range(
+    axes: Axes, side: str, name: str, ends: tuple[float, float], is_labelled: bool
+) -> None:
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    axes.set(**{f"{side}scale": "log" if ends[0] > 0 else "linear", f"{side}lim": ends})
+    spaced = (np.geomspace if ends[0] > 0 else np.linspace)(*ends, 9)[1::3]
+    ticks = [float(f"{tick:.{2 if ends[1] > 1.5 * ends[0] else 4}g}") for tick in spaced]
+    axis.set_ticks(ticks, [f"{tick:g}" if is_labelled else "" for tick in ticks], size=7)
+    axis.set_ticks([], minor=True)
+    if is_labelled:
+        axis.set_label_text(for_figure(name), size=8)
+
+
 def plot_distances(distances: pd.DataFrame) -> Figure:
-    figure = new_figure(7, 1.6 + 0.8 * len(distances))
+    figure = new_figure(7, 1.8 + 1.0 * len(distances))
     axes, rows = figure.subplots(), np.arange(len(distances))
-    shades = [_AGENTS, "0.45", "0.75"]
+    shades = [_AGENTS, "0.3", "0.55", "0.8"]
     for index, (column, shade) in enumerate(zip(_REFERENCES, shades, strict=True)):
         is_finite = np.isfinite(distances[column])
         bars = axes.barh(
-            rows + 0.27 * (index - 1), distances[column].where(is_finite, 0), 0.26, color=shade
+            rows + 0.21 * (index - 1.5), distances[column].where(is_finite, 0), 0.2, color=shade
         )
         labels = [
             f"{value:.2f}" if math.isfinite(value) else "failed" for value in distances[column]

@@ -1,6 +1,7 @@
 """The options for reading tracks, a file's samples, and what there is to say about reading them."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 import pydantic
 
 from torchtdhl.animals.tracks.units import TIME_UNITS
-from torchtdhl.errors import InputError
+from torchtdhl.errors import InputError, warn_once
 from torchtdhl.settings.validation import explain, suggestion
 from torchtdhl.settings.values import STRICT_KEYS, Point, Positive, Share, any_spelling
 
@@ -87,6 +88,22 @@ WHY_UNUSED = {
 
 # The options that only tables of measures have a use for, and what they need.
 OF_TABLES = {"cells": "a wide table that names no measure", "empty_latency": "a table of latencies"}
+
+
+def take_reading_options(options: dict[str, Any], of_model: Collection[str]) -> dict[str, Any]:
+    """Remove them from `options`. `of_model` names the settings of a user's model."""
+    reading = {}
+    for name in READING:
+        # These options are newer than some models that have a setting of the same name.
+        if name not in options or (name in of_model and name in ("rename", *OF_TABLES)):
+            continue
+        reading[name] = options.pop(name)
+        if name in of_model and reading[name] is not None:
+            warn_once(
+                f"{name} says how to read the tracks, and does not set your model's {name}. Give "
+                "that to the model itself, or rename it."
+            )
+    return reading
 
 
 def checked_reading(options: dict[str, Any]) -> Reading:

@@ -68,7 +68,11 @@ class AgentRunner:
                 }
             trials = [learner.trial]
             while self._planner.all_linear and self._may_join_the_next(trials[-1]):
-                trials.append(learner.schedule[len(record.rows) + len(trials)])
+                following = learner.schedule[len(record.rows) + len(trials)]
+                # The trials of a group either all learn, or none does.
+                if following.probe != trials[0].probe:
+                    break
+                trials.append(following)
             group_steps = yield from self._run_trial_group(trials)
             if group_steps is None:
                 return
@@ -83,10 +87,9 @@ class AgentRunner:
             yield None
 
     def _may_join_the_next(self, trial: Trial) -> bool:
-        if trial.ends_session or trial.led is not None or self._between_trials.is_due(trial):
-            return False
-        # The trials of a group either all learn, or none does.
-        return trial.probe == (trial.number + 1 in trial.stage.probes_in(trial.session))
+        return not (
+            trial.ends_session or trial.led is not None or self._between_trials.is_due(trial)
+        )
 
     def _save_state(self) -> None:
         """Give the modules, which have only this agent's row, the state that the kernels hold."""
