@@ -78,7 +78,7 @@ def coverage(inference: Inference, count: int) -> pd.DataFrame:
 
 
 def group_tests(inference: Inference, count: int, differ: bool) -> pd.DataFrame:
-    """The true values come from the fit's posterior. If groups `differ`, each setting does in turn."""
+    """True values come from the fit's posterior. If groups `differ`, each setting does in turn."""
     real, ranges, rows = inference.sample, inference.condition.ranges, []
     draws = inference.posterior([real], ("study", "groups")).draws
     points = inference.random("study", "groups", int(differ)).permutation(draws)[:count]
@@ -109,14 +109,14 @@ def _tested(inference: Inference, sample: Sample, setting: str, number: int) -> 
     return setting, p < groups.LEVEL, setting in listed, len(listed)
 
 
-def main(fit: tyro.conf.Positional[Path], data_sets: int = 24, log: Path | None = None) -> None:
+def main(fit: tyro.conf.Positional[Path], data_sets: int = 20, log: Path | None = None) -> None:
     """With a `log` file, a second call repeats no simulation."""
     scratch = tempfile.TemporaryDirectory()
     with scratch, reopened(fit, log or Path(scratch.name, "log")) as inference:
         if len(inference.animals.group_names) > 1:
             equal = group_tests(inference, 40, differ=False)
             print(f"Equal groups are called different in {equal['found'].sum()} of 40.")
-            different = group_tests(inference, data_sets, differ=True)
+            different = group_tests(inference, 24, differ=True)
             print(different.groupby("setting", sort=False).sum(), flush=True)
         table = coverage(inference, data_sets)
     print(table.groupby("misfit").agg({"covered": "mean", "data_set": "nunique"}))

@@ -10,11 +10,11 @@ from torchtdhl.animals.fitting import calibration
 from torchtdhl.animals.fitting.animals import Animals, Sample, yardstick
 from torchtdhl.animals.fitting.estimates import fixed_combinations, interval_of, note_on, width_of
 from torchtdhl.animals.fitting.free import FitCondition, Range
-from torchtdhl.animals.fitting.groups import LEVEL, explanations, p_of_no_difference
+from torchtdhl.animals.fitting.groups import LEVEL, explanations, least_p, p_of_no_difference
 from torchtdhl.animals.fitting.inference import Budget, Inference, Posterior
 from torchtdhl.animals.fitting.sampler import Effort, sample_posterior
 from torchtdhl.animals.fitting.scoring import half_against_half, ranks, split_in_halves
-from torchtdhl.animals.fitting.simulator import Simulation
+from torchtdhl.animals.fitting.simulator import Simulated
 from torchtdhl.options.resolve import resolve
 
 RANGES = tuple(Range(name, 0.1, 10) for name in ("speed", "noise", "rate", "idle"))
@@ -46,7 +46,7 @@ class StandIn:
             means = animals_at(self.random, request.point).means[request.lives]
             diverged = np.full(len(means), request.point[2] > 0.75)
             means[diverged] = np.nan
-            simulations.append(Simulation(request.point, request.lives, means, diverged))
+            simulations.append(Simulated(request.point, request.lives, means, diverged))
         return simulations
 
     agents = simulate
@@ -161,3 +161,15 @@ def test_the_distance_between_halves_does_not_rest_on_one_split():
     distances = [half_against_half(sample, np.random.default_rng(seed)) for seed in range(3)]
     assert distances == pytest.approx(3 * [2 / np.sqrt(24)], rel=0.15)
     assert np.ptp(distances) < 0.02
+
+
+def test_the_least_p_of_small_groups():
+    assert [least_p(sizes) for sizes in ([3, 3], [3, 4], [4, 4])] == [1 / 10, 1 / 35, 1 / 35]
+
+
+def test_each_whole_number_of_a_range_is_as_likely_as_its_neighbours():
+    shares, free = (np.arange(400) + 0.5) / 400, Range("n", 0, 3, is_whole=True)
+    assert np.bincount([free.value_at(share) for share in shares]).tolist() == [100] * 4
+    for free in (Range("n", 0, 3, is_whole=True), Range("n", 1, 6, is_whole=True)):
+        moved = free.nearest_whole(np.linspace(0, 1, 50))
+        assert list(map(free.value_at, moved)) == list(map(free.value_at, np.linspace(0, 1, 50)))

@@ -12,6 +12,7 @@ import torchtdhl
 from torchtdhl import InputError
 from torchtdhl.animals.fitting.animals import Animals
 from torchtdhl.animals.fitting.job import SimulationJob
+from torchtdhl.animals.fitting.limits import limits_to_take
 from torchtdhl.animals.fitting.matching import checked_trials
 from torchtdhl.animals.fitting.sources import comparable_trials, read_animals
 from torchtdhl.options.resolve import resolve
@@ -147,3 +148,35 @@ def test_a_probe_without_an_entry_counts_at_its_length_and_a_short_day_is_told_o
     trials = comparable_trials(read_animals(table, task, None, True, {}), task, task.dt)
     assert list(checked_trials(trials, task).query("probe == 1")["latency_s"][-4:]) == [2, 4, 4, 4]
     assert "no animal has more than 1 of the task's 3 trials" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("probe_latencies", "limits", "words"),
+    [
+        ([1, 2, 3, 7, 7, 7, 7, 7], {"probe_time": 7}, "the animals' probe_time = 7 s"),
+        ([1, 2, 3, 4, 5, 6, 7, 8], {}, "the default, as the data show no limit: probe_time = 60 s"),
+    ],
+)
+def test_a_limit_that_is_left_out_is_always_told_of(probe_latencies, limits, words, caplog):
+    table = latencies(6).query("session < 3 or trial == 1").assign(probe=lambda t: t.session == 3)
+    table.loc[table["probe"], "latency_s"] = probe_latencies
+    task = resolve({"model": "classic", "stages": [STAGE]})
+    trials = read_animals(table, task, None, True, {}).table()
+    assert limits_to_take(trials, task, ["probe_time"]) == limits
+    assert words in caplog.text
+
+
+def test_agents_take_a_runs_own_goal_and_other_differences_are_told_of(tmp_path, caplog):
+    runs = [
+        torchtdhl.train(out=tmp_path / str(site), stages=[stage], agents=2, **TASK, **QUIET)
+        for site in (8, 40)
+        for stage in [STAGE | {"goals": [{"cue": 1, "site": site}]}]
+    ]
+    task = resolve(TASK | {"stages": [STAGE], "goal_radius": 0.1})
+    gathered = read_animals(runs, task, None, True, {})
+    trials = checked_trials(comparable_trials(gathered, task, task.dt), task)
+    lives = Animals(trials, task, ["latency_s"], []).lives
+    goals = {life.schedule(task, 0)[0].targets[0].position for life in lives}
+    assert goals == {place_goals(r.settings, 0, r.settings.stages[0], 1)[0].position for r in runs}
+    assert "has another goal_radius than the task" in caplog.text
+    assert "had no goal in common" in caplog.text

@@ -93,18 +93,18 @@ def agent_paths(run: Run, group: str) -> Iterator[TrialPath]:
     in_stage = {stage.name: run.settings.in_stage(stage) for stage in run.settings.stages}
     for agent, trials in run.trials.groupby("agent"):
         stored = {trial.Index: steps for trial, steps in stored_trials(run, agent=agent)}
+        placed: dict[tuple[str, int], list[Target]] = {}
         for trial in trials.itertuples():
             labels = {name: getattr(trial, name) for name in LABELS[3:]}
             labels |= {"source": str(run.path), "animal": f"agent {agent}", "group": group}
             labels |= {"start_x": trial.start_x, "start_y": trial.start_y}
-            steps, goals = stored.get(trial.Index), []
-            is_drawn = any(goal.draw for goal in run.stage(trial.stage).goals)
-            if steps is not None or is_drawn:
-                placed = session_goals(run, trial.stage, trial.session, agent)
-                goals = counted_goals(placed, trial.cue)
-            if is_drawn and len(goals) == 1:
+            if (trial.stage, trial.session) not in placed:
+                goals = session_goals(run, trial.stage, trial.session, agent)
+                placed[trial.stage, trial.session] = goals
+            goals = counted_goals(placed[trial.stage, trial.session], trial.cue)
+            if len(goals) == 1:
                 labels["goal_x"], labels["goal_y"] = goals[0].position
-            yield agent_path(labels, in_stage[trial.stage], trial, steps, goals)
+            yield agent_path(labels, in_stage[trial.stage], trial, stored.get(trial.Index), goals)
 
 
 def agent_path(

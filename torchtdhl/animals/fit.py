@@ -1,5 +1,6 @@
 """Fit a model's settings to animals, or continue such a fit."""
 
+import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from torchtdhl.animals.fitting.sources import comparable_trials, read_animals, s
 from torchtdhl.animals.gather import Gathered, Sources
 from torchtdhl.animals.tracks.reading import take_reading_options
 from torchtdhl.engines.notices import telling_of_compiling
-from torchtdhl.errors import InputError, warn_once
+from torchtdhl.errors import InputError
 from torchtdhl.models.declarations import declared_settings
 from torchtdhl.models.model import Parts
 from torchtdhl.options.resolve import merged, read_options
@@ -29,6 +30,8 @@ from torchtdhl.storage.folders import FIT, PathLike, as_folder, claim, new_folde
 from torchtdhl.training.resume import ready_to_resume
 from torchtdhl.training.scheduling.cluster import cluster_pool
 from torchtdhl.training.scheduling.interrupts import quoted
+
+log = logging.getLogger("torchtdhl")
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +136,6 @@ def fit(
     folder = new_folder(out, source.stem if source else "fit")
     gathered = read_animals(sources, plan.task, sheet, quiet, reading)
     if limits := limits_to_take(gathered.table(), plan.task, plan.limits_left_out):
-        taken = " and ".join(f"{name} = {seconds:g} s" for name, seconds in limits.items())
-        warn_once(f"The task leaves out the time limit, so agents get the animals' {taken}.")
         plan = make_plan(description | limits, source)
     trials = _trials_to_fit(gathered, plan)
     animals = Animals(trials, plan.task, plan.measures, plan.log_measures)
@@ -191,12 +192,15 @@ def _tell_of_an_older_method(folder: Path) -> None:
     if read_stored(folder / FIT)[1].get("format_version", 1) > 3:
         return
     if not files.is_finished(folder):
-        warn_once(
-            f"{folder} was begun by an older method, and is finished by today's. It has no record "
-            "of the animals' own starts and goals, so a new fit of tracks would be better."
+        log.warning(
+            "%s was begun by an older method, and is finished by today's. It has no record of the "
+            "animals' own starts and goals, so a new fit of tracks would be better.",
+            folder,
         )
     elif not (folder / "draws.csv").exists():
-        warn_once(f"{folder} was fitted by an older method, whose intervals can be far too narrow.")
+        log.warning(
+            "%s was fitted by an older method, whose intervals can be far too narrow.", folder
+        )
 
 
 def _opened(folder: Path, plan: FitPlan, quiet: bool) -> Fit:

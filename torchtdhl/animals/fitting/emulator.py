@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from torchtdhl._base.torch_state import standard_arithmetic
 from torchtdhl.animals.fitting.animals import Sample, mean_of_known
-from torchtdhl.animals.fitting.simulator import Simulation
+from torchtdhl.animals.fitting.simulator import Simulated
 
 _NETWORKS, _UNITS, _BATCH = 4, 64, 128
 _LEARNING_RATE, _WEIGHT_DECAY = 1e-2, 0.03
@@ -38,7 +38,7 @@ class Emulator:
 
     def __init__(
         self,
-        simulations: Sequence[Simulation],
+        simulations: Sequence[Simulated],
         sample: Sample,
         groups: np.ndarray,
         steps: int,

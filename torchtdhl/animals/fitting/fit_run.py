@@ -1,6 +1,7 @@
 """Do the work of a fit whose inputs are stored, and write its results."""
 
 import json
+import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,13 @@ from torchtdhl.animals.fitting import folder as files
 from torchtdhl.animals.fitting import tables as results
 from torchtdhl.animals.fitting.animals import ALL, Animals
 from torchtdhl.animals.fitting.calibration import agents_to_recover, recover
-from torchtdhl.animals.fitting.groups import LEVEL, p_of_no_difference
+from torchtdhl.animals.fitting.groups import LEVEL, least_p, p_of_no_difference
 from torchtdhl.animals.fitting.inference import Budget, Inference, Watcher
 from torchtdhl.animals.fitting.outcome import Fitted, agents_to_fit, fit_condition
 from torchtdhl.animals.fitting.plan import FitPlan
 from torchtdhl.animals.fitting.report import Tables, opening_lines, report, rows_of, why_not_trusted
 from torchtdhl.animals.fitting.scoring import flat_mean_distance, half_against_half, split_in_halves
 from torchtdhl.animals.fitting.simulator import Simulator
-from torchtdhl.errors import warn_once
 from torchtdhl.storage.disk import unless_in_use, write_atomically
 from torchtdhl.storage.run import FIGURES, SUMMARY
 from torchtdhl.storage.tables import write_csv
@@ -28,6 +28,8 @@ from torchtdhl.training.monitor.progress import Progress
 from torchtdhl.training.scheduling.interrupts import resume_command, stop_requests
 from torchtdhl.training.scheduling.jobs import compute_threads
 from torchtdhl.training.scheduling.pools import Pool
+
+log = logging.getLogger("torchtdhl")
 
 
 class FitRun:
@@ -74,12 +76,14 @@ class FitRun:
         self._write_summary(simulator, is_local=cluster is None)
         for condition in plan.conditions if self._quiet else ():
             if condition.ranges and (reason := why_not_trusted(rows_of(tables, condition.name))):
-                warn_once(f"Do not trust the intervals of {condition.name}: {reason}.")
+                log.warning("Do not trust the intervals of %s: %s.", condition.name, reason)
 
     def _fit(self, simulator: Simulator) -> tuple[list[Fitted], Tables]:
         animals, everyone = self._animals, self._animals.everyone
         groups = list(animals.by_group(everyone).values())
         p = p_of_no_difference(groups, self._random("permutations")) if len(groups) > 1 else None
+        if p is not None and least_p([len(group.means) for group in groups]) >= LEVEL:
+            log.warning("The groups are too small for any difference to reach p < %g.", LEVEL)
         fits = []
         for condition, budget in zip(self._plan.conditions, self._budgets, strict=True):
             inference = Inference(condition, animals, simulator, budget, everyone)

@@ -43,23 +43,30 @@ class Range:
     def is_logarithmic(self) -> bool:
         return self.low > 0
 
+    @property
+    def _ends(self) -> tuple[float, float]:
+        """A whole number stands for all that round to it, at a range's ends too."""
+        margin = 0.5 if self.is_whole else 0
+        return self.low - margin, self.high + margin
+
     def value_at(self, share: float) -> float:
-        if self.is_logarithmic:
-            value = self.low * (self.high / self.low) ** share
-        else:
-            value = self.low + (self.high - self.low) * share
+        low, high = self._ends
+        value = low * (high / low) ** share if self.is_logarithmic else low + (high - low) * share
         # Six digits read well in a settings file, and are finer than any fit.
         value = min(max(float(f"{value:.6g}"), self.low), self.high)
         return round(value) if self.is_whole else value
 
     def on_its_scale(self, shares: np.ndarray) -> np.ndarray:
         """The values, or their logarithms."""
-        low, high = np.log([self.low, self.high]) if self.is_logarithmic else (self.low, self.high)
+        low, high = np.log(self._ends) if self.is_logarithmic else self._ends
         return low + (high - low) * shares
 
     def nearest_whole(self, shares: np.ndarray) -> np.ndarray:
         values, (low, high) = self.on_its_scale(shares), self.on_its_scale(np.array([0, 1]))
-        values = np.log(np.exp(values).round()) if self.is_logarithmic else values.round()
+        wholes = (
+            (np.exp(values) if self.is_logarithmic else values).round().clip(self.low, self.high)
+        )
+        values = np.log(wholes) if self.is_logarithmic else wholes
         return (values - low) / (high - low)
 
 

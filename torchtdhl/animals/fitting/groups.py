@@ -1,6 +1,7 @@
 """Whether groups of animals differ and, only if they do, which single settings could explain it."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torchtdhl.animals.fitting.inference import Inference
 from torchtdhl.animals.fitting.simulator import Purpose
 
 LEVEL, _PERMUTATIONS = 0.05, 4999
-# A setting is listed if it has such odds against no difference, and the best has no more against it.
+# A setting is listed if it has such odds against no difference, and the best no more against it.
 _LEAST_ODDS, _MOST_ODDS_OF_THE_BEST = 3, 20
 
 
@@ -41,6 +42,12 @@ def p_of_no_difference(groups: Sequence[Sample], random: np.random.Generator) ->
         is_member = (dealt == group).astype(float)
         squares += ((is_member @ residuals) ** 2 / (is_member @ is_known).clip(1)).sum(axis=1)
     return float(np.mean(squares >= squares[0] * (1 - 1e-9)))
+
+
+def least_p(sizes: Sequence[int]) -> float:
+    """That the test can give. Swapping two groups of one size leaves its statistic as it is."""
+    alike = math.prod(map(math.factorial, [*sizes, *Counter(sizes).values()]))
+    return alike / math.factorial(sum(sizes))
 
 
 def explanations(

@@ -14,7 +14,7 @@ from torchtdhl.animals.fitting.emulator import Emulator
 from torchtdhl.animals.fitting.free import FitCondition
 from torchtdhl.animals.fitting.likelihood import LEAST_MISFIT, Likelihood, misfit_at
 from torchtdhl.animals.fitting.sampler import Effort, sample_posterior
-from torchtdhl.animals.fitting.simulator import Purpose, Request, Simulation, Simulator
+from torchtdhl.animals.fitting.simulator import Purpose, Request, Simulated, Simulator
 from torchtdhl.errors import InputError
 
 # The rounds after the survey draw their points from posteriors that assume such a misfit or more.
@@ -78,7 +78,7 @@ class Inference:
     ) -> None:
         self.condition, self.animals, self.simulator = condition, animals, simulator
         self.budget, self.sample, self._purpose = budget, sample, purpose
-        self.simulations: list[Simulation] = []
+        self.simulations: list[Simulated] = []
 
     def explore(self, points_per_round: int, watch: Watcher | None = None) -> "Inference":
         """Survey the whole ranges, and then simulate where agents come close to the sample."""

@@ -21,12 +21,23 @@ def limits_to_take(trials: pd.DataFrame, task: Settings, left_out: Collection[st
     limits = {}
     for name in left_out:
         stages = [stage.name for stage in task.stages if name not in stage.settings.given]
-        of_stages = trials[trials["stage"].isin(stages)]
-        shown = [_limit_shown(each, name) for _, each in of_stages.groupby("stage")]
+        is_of_its_kind = (trials["probe"] == 1) == (name == "probe_time")
+        limited, default = (
+            trials[trials["stage"].isin(stages) & is_of_its_kind],
+            getattr(task, name),
+        )
+        if limited.empty:
+            continue
+        shown = [_limit_shown(each, name) for _, each in limited.groupby("stage")]
         if found := [limit for limit in shown if limit is not None]:
-            limits[name] = max(found)
-        elif name == "max_time" and (longest := _latencies(of_stages).max()) > task.max_time:
-            limits[name] = float(np.ceil(longest))
+            limits[name], whose = max(found), "the animals'"
+        elif (longest := limited["latency_s"].max()) > default:
+            limits[name], whose = float(np.ceil(longest)), "the longest latency, as"
+        else:
+            limits[name], whose = default, "the default, as the data show no limit:"
+        log.warning(
+            "The task leaves out a limit, so agents get %s %s = %g s.", whose, name, limits[name]
+        )
     return {name: limit for name, limit in limits.items() if limit != getattr(task, name)}
 
 
@@ -38,7 +49,8 @@ def check_limits(trials: pd.DataFrame, task: Settings, names: Collection[str]) -
             if shown is not None and shown < NEARLY * limit:
                 raise InputError(
                     f"In stage {stage.name!r}, the animals were stopped after {shown:g} s, but "
-                    f"agents would have {name} = {limit:g} s. Give the task the animals' {name}."
+                    f"agents would have {name} = {limit:g} s. Give the animals' {name} to the "
+                    "task, or to that stage's settings."
                 )
             if name == "probe_time" and shown is not None and shown > limit / NEARLY:
                 log.warning(
@@ -66,8 +78,10 @@ def _latencies(trials: pd.DataFrame) -> pd.Series:
 def _limit_shown(trials: pd.DataFrame, name: str) -> float | None:
     """Of one stage. None if the trials do not show it."""
     if name == "probe_time":
-        durations = trials["duration_s"][trials["probe"] == 1].dropna()
-        return _rounded(durations.median()) if len(durations) else None
+        probes = trials[trials["probe"] == 1]
+        if probes["duration_s"].notna().any():
+            return _rounded(probes["duration_s"].median())
+        return _piled_up_at(probes["latency_s"].dropna())
     latencies = _latencies(trials)
     has_failed = trials["reached"].astype(float)[latencies.index] == 0
     if trials["reached"].notna().any():
@@ -76,7 +90,11 @@ def _limit_shown(trials: pd.DataFrame, name: str) -> float | None:
         if len(at_the_limit) >= max(_FEWEST_AT_A_LIMIT, len(failed) / 2):
             return _rounded(at_the_limit.quantile(0.9))
         return None
-    # Latencies pile up at a limit, far more than at the next value below it.
+    return _piled_up_at(latencies)
+
+
+def _piled_up_at(latencies: pd.Series) -> float | None:
+    """Latencies pile up at a limit, far more than at the next value below it."""
     at_longest, at_next, *_ = [*latencies.value_counts().sort_index(ascending=False), 0, 0]
     if at_longest >= _FEWEST_AT_A_LIMIT * max(at_next, 1):
         return float(latencies.max())

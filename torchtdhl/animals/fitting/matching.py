@@ -1,5 +1,6 @@
 """Check that the animals' trials are those of the task."""
 
+import itertools
 import logging
 import math
 from typing import Any
@@ -38,6 +39,7 @@ def checked_trials(trials: pd.DataFrame, task: Settings) -> pd.DataFrame:
         stage = stage_named(task, str(name))
         _check_stage(in_stage, stage)
         _tell_of_other_goals_and_probes(in_stage, stage, task)
+    _tell_of_groups_with_goals_of_their_own(trials)
     numbered = trials.dropna(subset="trial")
     if (twice := numbered.duplicated(["group", "animal", "stage", "session", "trial"])).any():
         trial = numbered[twice].iloc[0]
@@ -131,3 +133,17 @@ def _tell_of_other_goals_and_probes(trials: pd.DataFrame, stage: Stage, task: Se
             stage.name,
             " and ".join(others),
         )
+
+
+def _tell_of_groups_with_goals_of_their_own(trials: pd.DataFrame) -> None:
+    places = trials.dropna(subset="goal_x").groupby("group")
+    goals = {group: set(zip(rows["goal_x"], rows["goal_y"], strict=True)) for group, rows in places}
+    for first, second in itertools.combinations(goals, 2):
+        if goals[first].isdisjoint(goals[second]):
+            log.warning(
+                "Groups %r and %r had no goal in common. That alone can make them differ, with no "
+                "difference in any setting.",
+                first,
+                second,
+            )
+            return

@@ -12,7 +12,7 @@ from torchtdhl.animals.fitting.free import FitCondition
 from torchtdhl.animals.fitting.groups import Explanation, explanations
 from torchtdhl.animals.fitting.inference import MISFITS_OF_ROUNDS, Budget, Inference, Posterior
 from torchtdhl.animals.fitting.scoring import Half, distances_to, held_out_distances, in_turn
-from torchtdhl.animals.fitting.simulator import Request, Simulation
+from torchtdhl.animals.fitting.simulator import Request, Simulated
 
 # The posteriors that are reported have this many times the usual particles.
 _MORE_PARTICLES = 3
@@ -24,8 +24,8 @@ class Fitted:
 
     inference: Inference
     posteriors: dict[str, Posterior]
-    fresh: dict[str, Simulation]
-    at_defaults: Simulation
+    fresh: dict[str, Simulated]
+    at_defaults: Simulated
     # Each has a distance for each held-out half.
     held_out: np.ndarray
     no_learning: np.ndarray

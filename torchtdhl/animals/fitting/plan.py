@@ -113,7 +113,8 @@ def _condition(
     for fixed, freed in ((common, common_free), (table, own_free)):
         if isinstance(fixed.get("model"), Model):
             fixed = given_values(fixed["model"]) | fixed
-        if both := fixed.keys() & freed.keys():
+        # A setting that can never be free gets the message that says so, further down.
+        if both := (fixed.keys() & freed.keys()) - {*_OF_THE_TASK, *_OF_THE_FIT}:
             raise InputError(f"{min(both)} is both set and free. Leave one out.")
     free = {name: ends for name, ends in common_free.items() if name not in table} | own_free
     if len(free) > MAX_FREE:

@@ -38,7 +38,7 @@ def report(tables: Tables, recover: int) -> str:
     for name in tables["distances"]["condition"]:
         own = rows_of(tables, name)
         gaps = own["gaps"][own["gaps"]["group"] == ALL]
-        lines += ["", f"{name}:", *_best_lines(own["distances"].iloc[0])]
+        lines += ["", f"{name}:", *_best_lines(own)]
         lines += [*_misfit_lines(gaps), *_spread_lines(gaps), *_estimate_lines(own)]
         if len(own["estimates"]):
             lines += _calibration_lines(own)
@@ -91,13 +91,17 @@ def _distance_lines(distances: pd.DataFrame) -> Iterator[str]:
             yield f"  MISFIT: {row.condition} comes no closer than the flat mean."
 
 
-def _best_lines(row: Any) -> Iterator[str]:
-    yield (
-        f"  Fresh agents at the fitted settings are {row['all_animals']:.2f} from all animals, and "
-        f"{row['all_animals_at_defaults']:.2f} at the default settings."
-    )
-    if row["all_animals"] > 0.95 * row["all_animals_at_defaults"]:
-        yield "  The fitted settings are thus hardly better than the defaults, if at all."
+def _best_lines(own: Tables) -> Iterator[str]:
+    row = own["distances"].iloc[0]
+    if own["estimates"].empty:
+        yield f"  Nothing is free. Fresh agents are {row['all_animals']:.2f} from all animals."
+    else:
+        yield (
+            f"  Fresh agents at the fitted settings are {row['all_animals']:.2f} from all animals, "
+            f"and {row['all_animals_at_defaults']:.2f} at the default settings."
+        )
+        if row["all_animals"] > 0.95 * row["all_animals_at_defaults"]:
+            yield "  The fitted settings are thus hardly better than the defaults, if at all."
     if row["diverged_agents"]:
         yield f"  That leaves out {counted(row['diverged_agents'], 'agent')} that diverged."
 

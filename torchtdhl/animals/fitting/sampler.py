@@ -20,7 +20,7 @@ class Effort(NamedTuple):
     moves: int
 
 
-class Draws(NamedTuple):
+class Particles(NamedTuple):
     """`log_evidence` is the likelihood's mean over the cube."""
 
     points: np.ndarray
@@ -32,7 +32,7 @@ def sample_posterior(
     dimensions: int,
     effort: Effort,
     random: np.random.Generator,
-) -> Draws:
+) -> Particles:
     count = effort.particles
     points = random.random((count, dimensions))
     logs, power, log_evidence, step = log_likelihood(points), 0.0, 0.0, 1.7 / math.sqrt(dimensions)
@@ -57,7 +57,7 @@ def sample_posterior(
             step *= math.exp(is_taken.mean() - 0.25)
         if is_last:
             break
-    return Draws(points, log_evidence)
+    return Particles(points, log_evidence)
 
 
 def _rise_of_power(logs: np.ndarray, most: float) -> float:

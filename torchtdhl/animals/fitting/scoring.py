@@ -9,7 +9,7 @@ from scipy import stats
 
 from torchtdhl.animals.fitting.animals import Sample, distance_between, mean_of_known
 from torchtdhl.animals.fitting.inference import Inference
-from torchtdhl.animals.fitting.simulator import Purpose, Request, Simulation
+from torchtdhl.animals.fitting.simulator import Purpose, Request, Simulated
 
 _SPLITS_OF_THE_ANIMALS_ALONE = 1000
 
@@ -55,7 +55,7 @@ def held_out_distances(
     return distances_to(halves, inference.simulator.agents(inference.condition, requests))
 
 
-def distances_to(halves: Sequence[Half], agents: Sequence[Simulation]) -> np.ndarray:
+def distances_to(halves: Sequence[Half], agents: Sequence[Simulated]) -> np.ndarray:
     """Only the agents that lived a held-out animal's life count."""
     distances = []
     for half, simulation in zip(halves, agents, strict=True):

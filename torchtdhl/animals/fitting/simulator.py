@@ -42,7 +42,7 @@ class Request(NamedTuple):
     learns: bool = True
 
 
-class Simulation(NamedTuple):
+class Simulated(NamedTuple):
     """`means` is [agents, measures, sessions], and is NaN for an agent that `diverged`."""
 
     point: np.ndarray
@@ -70,7 +70,7 @@ class Simulator:
 
     def simulate(
         self, condition: FitCondition, requests: Sequence[Request], any_point: bool = False
-    ) -> list[Simulation]:
+    ) -> list[Simulated]:
         """With `any_point`, a stored simulation of the same purpose will do, wherever it was.
 
         Another machine rounds differently, and would otherwise search at other points on resuming.
@@ -90,7 +90,7 @@ class Simulator:
         self.simulations += len(requests)
         return [self._stored[key] for key in by_key]
 
-    def agents(self, condition: FitCondition, requests: Sequence[Request]) -> list[Simulation]:
+    def agents(self, condition: FitCondition, requests: Sequence[Request]) -> list[Simulated]:
         """Like `simulate`, but a request may have many agents, which several jobs share."""
         size, pieces = condition.settings.agents, []
         for request in requests:
@@ -105,7 +105,7 @@ class Simulator:
         joined = []
         for some in pieces:
             points, *others = zip(*(next(done) for _ in some), strict=True)
-            joined.append(Simulation(points[0], *map(np.concatenate, others)))
+            joined.append(Simulated(points[0], *map(np.concatenate, others)))
         return joined
 
     def paths(
@@ -217,13 +217,13 @@ def _was_lost_with_its_worker(outcome: Any) -> bool:
     return isinstance(error, CancelledError) or type(error).__name__ == "KilledWorker"
 
 
-def _from_entry(entry: dict[str, Any]) -> Simulation:
+def _from_entry(entry: dict[str, Any]) -> Simulated:
     means = np.array(entry["means"], dtype=float).reshape(entry["shape"])
     lives, diverged = np.array(entry["lives"]), np.array(entry["diverged"], dtype=bool)
-    return Simulation(np.array(entry["point"], dtype=float), lives, means, diverged)
+    return Simulated(np.array(entry["point"], dtype=float), lives, means, diverged)
 
 
-def _read_log(path: Path) -> dict[str, Simulation]:
+def _read_log(path: Path) -> dict[str, Simulated]:
     """A damaged line is simulated again, and so is one of format 3."""
     stored = {}
     for line in path.read_bytes().splitlines() if path.exists() else ():

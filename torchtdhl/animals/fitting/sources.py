@@ -15,6 +15,7 @@ from torchtdhl.animals.fitting.comparable import NEARLY, comparable_measures, sa
 from torchtdhl.animals.gather import Gathered, Sources, gather
 from torchtdhl.animals.reading_messages import MOSTLY_LOST
 from torchtdhl.errors import InputError
+from torchtdhl.settings.geometry import outline
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import stage_named
 from torchtdhl.storage.folders import PathLike
@@ -45,12 +46,27 @@ def comparable_trials(gathered: Gathered, task: Settings, dt: float) -> pd.DataF
             rows.append(trial.labels | _of_a_path(trial, settings, dt))
         else:
             rows.append(trial.labels | trial.measures | _within_the_limit(trial.row(), settings))
+    _tell_of_runs_in_another_world(gathered.paths, task)
     table = pd.DataFrame(rows)
     table = table.reindex(columns=list(dict.fromkeys([*table, *MEASURES, "doubt", "sample_s"])))
     for reason, count in table["doubt"].value_counts().items():
         log.warning("In %s, %s", counted(count, "trial"), reason)
     _count_misses_in_probes(table, in_stage)
     return table
+
+
+def _tell_of_runs_in_another_world(paths: list[TrialPath], task: Settings) -> None:
+    of_task = {"goal_radius": task.goal_radius, "arena": outline(task.arena)}
+    for source, run in {
+        path.labels["source"]: path.settings for path in paths if path.known
+    }.items():
+        of_run = {"goal_radius": run.goal_radius, "arena": outline(run.arena)}
+        if others := [name for name in of_task if of_run[name] != of_task[name]]:
+            log.warning(
+                "The run %s has another %s than the task. The fit's agents get the task's.",
+                source,
+                " and ".join(others),
+            )
 
 
 def _of_a_path(path: TrialPath, settings: Settings, dt: float) -> dict[str, Any]:
@@ -100,8 +116,9 @@ def _count_misses_in_probes(table: pd.DataFrame, in_stage: dict[str, Settings]) 
     table.loc[misses.index, "latency_s"] = [in_stage[name].probe_time for name in misses["stage"]]
     if len(misses):
         log.warning(
-            "The latency is empty in %s, and counts as the whole probe_time.",
+            "The latency is empty in %s, and counts as the whole probe_time of %g s.",
             counted(len(misses), "probe"),
+            table.loc[misses.index, "latency_s"].max(),
         )
 
 
