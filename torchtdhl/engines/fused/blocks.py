@@ -39,7 +39,7 @@ def in_blocks(
         run_steps(world, state, noise[:rows], ticks)
         if state["over"][0]:
             return ticks[: state["ticks"][0]]
-        rows = min(rows + _FIRST_ROWS, _MOST_ROWS)
+        rows = min(rows + _FIRST_ROWS, _MOST_ROWS, 1 + len(ticks) - int(state["ticks"][0]))
         yield
 
 

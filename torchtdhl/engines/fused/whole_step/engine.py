@@ -137,7 +137,7 @@ class Worker:
         step = self._step = self._step or self._trace()
         place = (trial.stage.name, trial.session, trial.number)
         step.begin_trial(stream_key(self.settings.seed, record.agent, "own draws", *place))
-        if (ticks := self._take_steps(step, stream, stop)) is None:
+        if (ticks := self._take_steps(step, stream, trial.limit, stop)) is None:
             return None
         if not np.isfinite(ticks[-1]).all() or (trial.ends_session and step.has_overflowed()):
             record.diverged = True
@@ -162,11 +162,13 @@ class Worker:
         return step
 
     def _take_steps(
-        self, step: CompiledStep, stream: NoiseStream, stop: StopTest
+        self, step: CompiledStep, stream: NoiseStream, limit: int, stop: StopTest
     ) -> np.ndarray | None:
         blocks: list[np.ndarray] = []
         while not stop():
-            draws = self._draws[: _FIRST_ROWS * (len(blocks) + 1)]
+            # After the time limit, a trial has at most its reward to go.
+            to_the_limit = max(limit - sum(map(len, blocks)), 0) + _FIRST_ROWS // 2
+            draws = self._draws[: min(_FIRST_ROWS * (len(blocks) + 1), to_the_limit)]
             stream(draws)
             ticks = np.empty((len(draws), self.simulation.ticks.shape[2]), dtype=np.float32)
             blocks.append(ticks[: step.run(draws, ticks)])
