@@ -5,6 +5,7 @@ import threading
 import time
 from dataclasses import replace
 from itertools import count
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -19,13 +20,14 @@ from shrink import shrink_fits
 
 import torchtdhl
 from torchtdhl import InputError
-from torchtdhl.animals.fitting import folder
+from torchtdhl.animals.fitting import fit_run, folder
 from torchtdhl.animals.fitting.inference import Inference
 from torchtdhl.animals.fitting.job import SimulationJob
 from torchtdhl.animals.fitting.plan import make_plan
 from torchtdhl.animals.fitting.simulator import Simulator
 from torchtdhl.examples import EligibilityTraceRule
 from torchtdhl.training.monitor.events import read_events
+from torchtdhl.training.scheduling.processes import ProcessPool
 
 STAGE = {"name": "train", "sessions": 2, "repeats": 2, "goals": [{"cue": 1, "site": 24}]}
 TASK = {"model": "classic", "goal_radius": 0.4, "max_time": 10, "stages": [STAGE]}
@@ -124,6 +126,39 @@ def test_the_result_is_the_same_on_any_workers_and_after_a_resume(latencies, tmp
     assert cli("resume", cut, "--workers", 2) == 0
     assert_same_results(cut, one)
     assert (cut / "simulations.jsonl").read_bytes().count(b"\n") <= log.count(b"\n") + 1
+
+
+class Gated(torch.nn.Module):
+    gain = 1.0
+
+    def forward(self, reward, td_error):
+        return self.gain * td_error
+
+
+@pytest.mark.thorough
+def test_processes_give_the_same_result_or_are_not_used(latencies, tmp_path, monkeypatch, caplog):
+    # Another process imports the class as it is written.
+    monkeypatch.setattr(Gated, "gain", -50.0)
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    description = FIT | {"conditions": [{}, {"name": "gated", "third_factor": Gated()}]}
+    expected = fitted(latencies, tmp_path / "threads", description, workers=2).path
+    submit, names = ProcessPool.submit, []
+
+    def killing_once(pool, job, hooks):
+        names.append(type(job).__name__)
+        outcome = submit(pool, job, hooks)
+        if len(names) == 5:
+            psutil.Process(min(pool._executor._processes)).kill()
+        return outcome
+
+    monkeypatch.setattr(fit_run, "_FEWEST_AGENTS_FOR_PROCESSES", 0)
+    monkeypatch.setattr(ProcessPool, "submit", killing_once)
+    assert_same_results(
+        fitted(latencies, tmp_path / "other", description, workers=2).path, expected
+    )
+    assert len(names) > 10
+    assert "gated is simulated in threads, which is slower: another process gives" in caplog.text
+    assert "classic is simulated in threads" not in caplog.text
 
 
 @pytest.mark.slow

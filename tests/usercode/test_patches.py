@@ -226,9 +226,9 @@ def test_a2c_takes_the_same_steps_through_the_modules(tmp_path, monkeypatch, cap
 def test_a_worker_with_other_code_refuses_the_job(monkeypatch):
     with monkeypatch.context() as patch:
         wrap(patch, circuit.TDError, torch.relu)
-        parcel = cluster._Parcel(None, record.package_digest(), {})
+        parcel = cluster.Parcel(None, record.package_digest(), {})
     with pytest.raises(InputError, match="A worker has other code"):
-        cluster._run_on_worker(parcel)
+        cluster.run_on_worker(parcel)
 
 
 def test_a_file_that_is_saved_after_the_import_is_reported(monkeypatch, caplog):

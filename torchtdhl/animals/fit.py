@@ -1,7 +1,6 @@
 """Fit a model's settings to animals, or continue such a fit."""
 
 import logging
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import pandas as pd
 from torchtdhl.animals.fitting import checks
 from torchtdhl.animals.fitting import folder as files
 from torchtdhl.animals.fitting.animals import ALL, Animals
-from torchtdhl.animals.fitting.fit_run import FitRun
+from torchtdhl.animals.fitting.fit_run import FitRun, cpu_seconds
 from torchtdhl.animals.fitting.limits import LIMITS, check_limits, limits_to_take
 from torchtdhl.animals.fitting.matching import checked_trials
 from torchtdhl.animals.fitting.plan import FitPlan, make_plan
@@ -125,7 +124,7 @@ def fit(
         >>> fit.estimates["setting"].tolist()
         ['actor_noise']
     """
-    began = time.process_time()
+    began = cpu_seconds()
     source = None
     if not isinstance(description, Mapping):
         source = as_folder(description, "description")
@@ -165,7 +164,7 @@ def fit(
 
 def resume_fit(folder: Path, scheduler: Any, quiet: bool, changes: dict[str, Any]) -> Fit:
     """An unfinished fit is worked through again, with the simulations that it has stored."""
-    began, plan = time.process_time(), files.read_plan(folder)
+    began, plan = cpu_seconds(), files.read_plan(folder)
     with telling_of_compiling(quiet):
         conditions = tuple(ready_to_resume(folder, plan.conditions, changes, scheduler is not None))
         plan = replace(plan, conditions=conditions)

@@ -2,7 +2,8 @@
 
 import json
 import logging
-import time
+import os
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,16 @@ from torchtdhl.training.monitor.progress import Progress
 from torchtdhl.training.scheduling.interrupts import resume_command, stop_requests
 from torchtdhl.training.scheduling.jobs import compute_threads
 from torchtdhl.training.scheduling.pools import Pool
+from torchtdhl.training.scheduling.processes import ProcessPool, process_count
 
 log = logging.getLogger("torchtdhl")
+# Starting them takes some seconds.
+_FEWEST_AGENTS_FOR_PROCESSES = 4000
+
+
+def cpu_seconds() -> float:
+    """Of this process, and of its children that have ended."""
+    return sum(os.times()[:4])
 
 
 class FitRun:
@@ -54,9 +63,14 @@ class FitRun:
         how_to_resume = resume_command(folder, scheduler, plan.conditions)
         # With one thread, the emulator's sums keep their order on any number of cores.
         one_thread = compute_threads(1, tf32=False)
-        with stop_requests() as stop, Progress(total, "agent", self._quiet) as bar, one_thread:
+        with (
+            stop_requests() as stop,
+            Progress(total, "agent", self._quiet) as bar,
+            one_thread,
+            self._processes(total) as processes,
+        ):
             log_file = folder / files.SIMULATIONS
-            simulator = Simulator(log_file, animals, cluster, bar, stop, how_to_resume)
+            simulator = Simulator(log_file, animals, cluster, bar, stop, how_to_resume, processes)
             fits, tables = self._fit(simulator)
             self._write_settings(fits, tables["distances"]["condition"][0])
             if plan.recover:
@@ -77,6 +91,12 @@ class FitRun:
         for condition in plan.conditions if self._quiet else ():
             if condition.ranges and (reason := why_not_trusted(rows_of(tables, condition.name))):
                 log.warning("Do not trust the intervals of %s: %s.", condition.name, reason)
+
+    def _processes(self, agents: int) -> AbstractContextManager[Pool | None]:
+        count = min(process_count(condition.settings) for condition in self._plan.conditions)
+        if count < 2 or agents < _FEWEST_AGENTS_FOR_PROCESSES:
+            return nullcontext()
+        return closing(ProcessPool(count))
 
     def _fit(self, simulator: Simulator) -> tuple[list[Fitted], Tables]:
         animals, everyone = self._animals, self._animals.everyone
@@ -160,8 +180,8 @@ class FitRun:
                     self._board.image(f"figures/{name}", 0, png.read_bytes())
 
     def _write_summary(self, simulator: Simulator, is_local: bool) -> None:
-        """The times are those of this process, and leave out the work before a resume."""
-        path, seconds = self._folder / SUMMARY, time.process_time() - self._began
+        """The times leave out the work before a resume."""
+        path, seconds = self._folder / SUMMARY, cpu_seconds() - self._began
         summary: dict[str, Any] = {"finished": True, "simulations": simulator.simulations}
         if is_local and all(each.settings.engine != "torch" for each in self._plan.conditions):
             summary |= {"cpu_seconds": seconds, "engine_seconds": simulator.engine_seconds}

@@ -1,10 +1,11 @@
 """Run a fit's simulations on a pool, and keep each one, so that a resume does not repeat it."""
 
 import json
+import logging
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -19,13 +20,14 @@ from torchtdhl.analysis.paths import SessionPath
 from torchtdhl.animals.fitting.animals import Animals
 from torchtdhl.animals.fitting.free import FitCondition, without_learning
 from torchtdhl.animals.fitting.job import Measured, PathsJob, SimulationJob
-from torchtdhl.errors import InputError, Interrupted
+from torchtdhl.errors import InputError, Interrupted, first_line
 from torchtdhl.settings.schema import EXECUTION
 from torchtdhl.storage.disk import writing
 from torchtdhl.training.monitor.progress import Progress
 from torchtdhl.training.scheduling.jobs import Hooks
 from torchtdhl.training.scheduling.pools import Pool, Work, local_pool
 
+log = logging.getLogger("torchtdhl")
 _AGENTS_DRAWN, _MOST_TRIES = 8, 5
 Purpose = tuple[str | int, ...]
 
@@ -60,7 +62,10 @@ class Simulator:
         progress: Progress,
         stop: threading.Event,
         how_to_resume: str,
+        processes: Pool | None = None,
     ) -> None:
+        """Jobs run on the `cluster`, or else in the `processes`, or else in threads."""
+        self._processes, self._suits_processes = processes, dict[str, bool]()
         self._log_file, self._animals, self._cluster = log_file, animals, cluster
         self._progress, self._stop, self._how_to_resume = progress, stop, how_to_resume
         self._stored = _read_log(log_file)
@@ -139,8 +144,8 @@ class Simulator:
         running: dict[Any, str] = {}
         has_ended = False
         hooks = Hooks(stop=lambda: has_ended or self._stop.is_set())
-        cluster = self._cluster
-        with nullcontext(cluster) if cluster else local_pool(condition.settings) as pool:
+        elsewhere = self._cluster or self._processes_for(condition, hooks)
+        with nullcontext(elsewhere) if elsewhere else local_pool(condition.settings) as pool:
             try:
                 while waiting or running:
                     while waiting and len(running) < pool.capacity():
@@ -165,6 +170,20 @@ class Simulator:
                 has_ended = True
                 for outcome in running:
                     outcome.cancel()
+
+    def _processes_for(self, condition: FitCondition, hooks: Hooks) -> Pool | None:
+        if self._processes is None or condition.settings.engine == "torch":
+            return None
+        if condition.name not in self._suits_processes:
+            request = Request(np.full(len(condition.ranges), 0.5), ("check",), np.arange(2))
+            reason = _why_not_in(self._processes, self._job(condition, request), hooks)
+            self.check_not_stopped()
+            self._suits_processes[condition.name] = reason is None
+            if reason:
+                log.warning(
+                    "%s is simulated in threads, which is slower: %s", condition.name, reason
+                )
+        return self._processes if self._suits_processes[condition.name] else None
 
     def _append(self, key: str, request: Request, measured: Measured) -> None:
         self.engine_seconds += measured.engine_seconds
@@ -205,6 +224,18 @@ def job_for(
     return SimulationJob(settings, parts, lives, animals.measures, offsets, remote)
 
 
+def _why_not_in(processes: Pool, job: SimulationJob, hooks: Hooks) -> str | None:
+    """Another process may lack what a script has changed in this one."""
+    expected = job.copy().run("cpu", hooks)
+    try:
+        found = processes.submit(job, hooks).result()
+    except Exception as error:
+        return f"another process cannot run it ({first_line(error)})."
+    if expected is None or not np.array_equal(found.means, expected.means, equal_nan=True):
+        return "another process gives other results."
+    return None
+
+
 def _point(request: Request) -> np.ndarray:
     return np.zeros(0) if request.point is None else request.point
 
@@ -214,7 +245,9 @@ def _was_lost_with_its_worker(outcome: Any) -> bool:
     if outcome.cancelled():
         return True
     error = outcome.exception()
-    return isinstance(error, CancelledError) or type(error).__name__ == "KilledWorker"
+    return (
+        isinstance(error, CancelledError | BrokenExecutor) or type(error).__name__ == "KilledWorker"
+    )
 
 
 def _from_entry(entry: dict[str, Any]) -> Simulated:

@@ -40,10 +40,10 @@ class ClusterPool:
         return 2 * max(sum(self._threads.values()), 1)
 
     def submit(self, job: Work, hooks: Hooks) -> Outcome:
-        return self._executor.submit(_run_on_worker, _Parcel(job, self._code, self._threads))
+        return self._executor.submit(run_on_worker, Parcel(job, self._code, self._threads))
 
 
-class _Parcel:
+class Parcel:
     """Keeps Dask from searching a job's contents for tasks. `threads` is by worker's address."""
 
     def __init__(self, job: Work, code: str, threads: dict[str, int]) -> None:
@@ -51,7 +51,7 @@ class _Parcel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not loaded_modules:
-            return _Parcel, (self.job, self.code, self.threads)
+            return Parcel, (self.job, self.code, self.threads)
         import cloudpickle
 
         # A model that was loaded from a file travels as code, since a worker cannot import it.
@@ -60,13 +60,13 @@ class _Parcel:
         return _unpacked, (cloudpickle.dumps(self.job), self.code, self.threads)
 
 
-def _unpacked(job: bytes, code: str, threads: dict[str, int]) -> _Parcel:
+def _unpacked(job: bytes, code: str, threads: dict[str, int]) -> Parcel:
     import cloudpickle
 
-    return _Parcel(cloudpickle.loads(job), code, threads)
+    return Parcel(cloudpickle.loads(job), code, threads)
 
 
-def _run_on_worker(parcel: _Parcel) -> Any:
+def run_on_worker(parcel: Parcel) -> Any:
     if parcel.code != package_digest():
         raise InputError(
             "A worker has other code in circuit/ or world/ than this process. Install the same "
@@ -83,7 +83,7 @@ def _run_on_worker(parcel: _Parcel) -> Any:
 
 
 @contextmanager
-def _device_for_job(parcel: _Parcel) -> Iterator[str]:
+def _device_for_job(parcel: Parcel) -> Iterator[str]:
     """Unless a device is named, the worker's least busy GPU."""
     asked = parcel.job.settings.device
     gpus = usable_gpus() if asked in ("auto", "cuda") else []
