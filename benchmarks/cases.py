@@ -19,7 +19,7 @@ from benchmarks.measure import (
     timed_training,
     training_microseconds,
 )
-from benchmarks.own_models import first_compilation, gallery, own_models
+from benchmarks.own_models import body, first_compilation, gallery, own_models
 from benchmarks.releases import (
     built_in,
     compiled,
@@ -171,6 +171,7 @@ CASES = {
         compiled,
         own_models,
         gallery,
+        body,
         reservoir_engines,
     )
 }

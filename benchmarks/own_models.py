@@ -120,6 +120,17 @@ def gallery(_: str) -> Rows:
         yield f"{type(model).__name__}, against `{built_in.get('model', 'nonlinear')}`", result
 
 
+def body(_: str) -> Rows:
+    """At so low a rate the trials stay long, so that steps count, and not starting a run."""
+    for task, sessions in (("1pa", 40), ("water-maze", 40), ("t-maze", 100)):
+        usual = {"task": task, "model": "classic", "learning_rate": 1e-9, "sessions": sessions}
+        runs = [usual | {"probes": []}, usual | {"probes": [], "cruise_speed": 0.2}]
+        for run in runs:
+            timed_training(**run | {"sessions": 1})
+        rounds = in_turns(*(partial(training_microseconds, run) for run in runs))
+        yield f"`classic` with a body in `{task}`, against none", speed_ratio(*rounds)
+
+
 def first_compilation(_: str) -> Rows:
     """A whole run of six one-second trials, with the check beside the modules."""
     models = {

@@ -24,6 +24,7 @@ subtrees:
       - file: docs/spatial-codes
       - file: notebooks/4-other-spatial-codes
       - file: docs/circuit
+      - file: docs/body
       - file: docs/tracks
       - file: docs/tables
       - file: docs/animals

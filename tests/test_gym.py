@@ -1,5 +1,6 @@
 import pytest
 
+import torchtdhl
 from torchtdhl.settings.task import TASK_FILES
 
 
@@ -23,6 +24,18 @@ def test_walking_to_the_goal_earns_the_reward():
         earned += reward
     assert ended == [True, False]
     assert earned == pytest.approx(4, rel=2e-4)
+
+
+def test_with_a_body_an_action_only_steers_and_each_episode_starts_at_rest():
+    import gymnasium
+
+    for options in ({"cruise_speed": 0.3, "speed_time": 0.2}, {"body": torchtdhl.Body(0.3, 0.2)}):
+        arena = {"starts": [[0, 0]], "size": 4}
+        environment = gymnasium.make("torchtdhl.gym:torchtdhl/1pa-v0", arena=arena, **options)
+        for _ in range(2):
+            environment.reset(seed=0)
+            east = [environment.step([push, 0])[-1]["position"][0] for push in (0.01, 1, 0)]
+            assert east == pytest.approx([0.015, 0.0375, 0.06375])
 
 
 def test_frames_show_the_path_and_actions_reach_max_speed():

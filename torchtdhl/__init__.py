@@ -29,9 +29,11 @@ if TYPE_CHECKING:
     from torchtdhl.training.doctor import doctor
     from torchtdhl.training.sweep import Sweep, sweep
     from torchtdhl.training.train import train
+    from torchtdhl.world.body import Body
 
 # Imported on first use, so that `torchtdhl --help` loads neither torch nor numba.
 _HOMES = {
+    "Body": "world.body",
     "BuildContext": "population",
     "Fit": "animals.fit",
     "fit": "animals.fit",
@@ -53,6 +55,7 @@ _HOMES = {
 _PUBLIC_MODULES = ("analysis", "circuit", "examples", "models", "plots")
 
 __all__ = [
+    "Body",
     "BuildContext",
     "Fit",
     "InputError",

@@ -10,10 +10,14 @@ from gymnasium import spaces
 
 from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.errors import InputError
-from torchtdhl.models.parts import build_senses
+from torchtdhl.models.parts import build_senses, check_modules
+from torchtdhl.models.user_modules import fitted
 from torchtdhl.options.resolve import resolve
+from torchtdhl.population import BuildContext, Population, buffers_by_role, zero_rows
+from torchtdhl.settings.schema import OF_THE_BODY
 from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.settings.validation import stage_named, suggestion
+from torchtdhl.world.body import Body, standard_body
 from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.world import World
 
@@ -23,7 +27,7 @@ _TASK_SETTINGS = (
     *("arena", "stages", "landmarks", "dt", "max_time", "goal_radius", "transient_cue"),
     *("cue_duration", "reward", "reward_rise", "reward_decay", "reward_consumed"),
     *("place_cells_per_side", "place_field_width", "cue_cells", "cue_gain"),
-    *("whole_move", "max_speed", "rate_maps"),
+    *("whole_move", "max_speed", "rate_maps", *OF_THE_BODY),
 )
 _USUAL_BOUND = 1.0
 
@@ -42,6 +46,7 @@ class NavigationEnv(gymnasium.Env):
         task: str = "6pa",
         stage: str | None = None,
         render_mode: str | None = None,
+        body: Body | None = None,
         **options: Any,
     ) -> None:
         if unknown := options.keys() - set(_TASK_SETTINGS):
@@ -55,6 +60,12 @@ class NavigationEnv(gymnasium.Env):
         self._stage = settings.stages[0] if stage is None else stage_named(settings, stage)
         self._world = World(1, settings)
         self._world.arena.enter_stage(0, settings.in_stage(self._stage))
+        self._body: Any = standard_body(settings, 1)
+        if body is not None:
+            check_modules(settings, {"body": body})
+            self._body = fitted(
+                "body", body, BuildContext(Population(settings.seed, (0,)), settings, 2)
+            )
         self._senses = build_senses(replace(settings, bump=False), 1)
         self._episodes = 0
         self._path: list[np.ndarray] = []
@@ -92,6 +103,8 @@ class NavigationEnv(gymnasium.Env):
         if arena.start_order == "random":
             start = arena.start_points[self.np_random.integers(len(arena.start_points))]
         self._trial, self._path = trial._replace(cue=cue, start=start, probe=False), []
+        if self._body is not None:
+            zero_rows(buffers_by_role(self._body, "state").values(), torch.tensor([0]))
         self._world.begin_trial(torch.tensor([0]), [self._trial])
         return self._observe()
 
@@ -104,7 +117,7 @@ class NavigationEnv(gymnasium.Env):
             raise gymnasium.error.ResetNeeded("The trial is over: call reset().")
         if self._settings.max_speed is None:
             velocity = velocity.clip(-_USUAL_BOUND, _USUAL_BOUND)
-        world(torch.tensor(velocity)[None] * self._settings.dt)
+        world(torch.tensor(velocity)[None] * self._settings.dt, self._body)
         consumed, (observation, info) = bool(world.consumed), self._observe()
         reward = float(world.reward) * self._settings.dt
         return observation, reward, consumed, not (consumed or bool(world.running)), info

@@ -94,6 +94,7 @@ def test_agents_whose_trials_end_apart_follow_the_modules():
         {"activation": "phi_b", "threshold": 1, "standardise_weights": True},
         {"model": "expanded", "task": "6pa-transient"},
         {"model": "linear", "td_scheme": "backward"},
+        {"cruise_speed": 0.3, "landmarks": True},
     ],
     ids=str,
 )

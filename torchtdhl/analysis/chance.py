@@ -25,8 +25,8 @@ from torchtdhl.world.protocol import counted_goals, place_goals
 # The paper calls a pair learned above this visit ratio, in a task whose chance is 1/6.
 LEARNED_ABOVE, _PAPERS_CHANCE = 0.4, 1 / 6
 NAIVE_PATHS = "naive-paths.safetensors"
-# With the standard actor and step, a naive agent's other parts have no say in its moves.
-_MAY_CHANGE_NAIVE_PATHS = {"model", "actor"}
+# With the standard actor, body and step, a naive agent's other parts have no say in its moves.
+_MAY_CHANGE_NAIVE_PATHS = {"model", "actor", "body"}
 
 
 class Layout(NamedTuple):

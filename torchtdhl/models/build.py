@@ -16,9 +16,10 @@ from torchtdhl.models.user_modules import (
     users_parts,
     with_memory_of_its_own,
 )
-from torchtdhl.population import BuildContext, Population
+from torchtdhl.population import BuildContext, Population, buffers_by_role
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown
+from torchtdhl.world.body import body_of, standard_body
 
 
 def model_of(settings: Settings, parts: Parts | None = None) -> Model:
@@ -43,10 +44,25 @@ def build_agent(settings: Settings, agents: Sequence[int], parts: Parts | None =
         agent = built_with_seeded_draws(build, context, "model")
     else:
         agent = model_of(settings).build(context, **modules)
+    _give_body(agent, context)
     if parts:
         agent = with_memory_of_its_own(agent)
     prepare_silencing(agent, settings)
     return agent
+
+
+def _give_body(agent: Agent, context: BuildContext) -> None:
+    """It is kept with the agent's parts, so that it is reset, stored and frozen as they are."""
+    if (body := body_of(agent)) is not None:
+        if "velocity" not in buffers_by_role(body, "state"):
+            raise InputError(
+                "Your body has no velocity. Its build should call super().build(context), and a "
+                "model should pass it on as in super().build(context, body=...)."
+            )
+    elif (body := standard_body(context.settings, len(context.population))) is not None:
+        if hasattr(agent, "body"):
+            raise InputError("cruise_speed needs the name agent.body for itself. Rename yours.")
+        agent.add_module("body", body)
 
 
 def _build_users_model(model: Model, modules: Parts, context: BuildContext) -> Agent:

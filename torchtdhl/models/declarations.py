@@ -8,10 +8,10 @@ from typing import Any, ClassVar, TypeVar, get_origin, get_type_hints
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from torchtdhl.errors import InputError, first_line
+from torchtdhl.errors import InputError, first_line, warn_once
 from torchtdhl.settings.description import Description
 from torchtdhl.settings.parts import PARTS_OF_FORMAT_3
-from torchtdhl.settings.schema import SETTINGS, Settings
+from torchtdhl.settings.schema import OF_THE_BODY, SETTINGS, Settings
 from torchtdhl.settings.validation import explain, shown
 
 AnyModel = TypeVar("AnyModel")
@@ -25,16 +25,22 @@ _RESERVED = {
     *("condition", "status", "stage", "agent", "diverged"),
     *(field.name for field in dataclasses.fields(Settings)),
     *dir(Settings),
-}
+} - set(OF_THE_BODY)
 
 
 def declared_settings(model_class: type) -> dict[str, Description]:
     """The model's own settings: its annotated attributes, but for the package's settings."""
     declared = {}
     for name, annotation in _annotations(model_class).items():
-        if name in SETTINGS or name.startswith("_") or get_origin(annotation) is ClassVar:
+        is_shared = name in SETTINGS and name not in OF_THE_BODY
+        if is_shared or name.startswith("_") or get_origin(annotation) is ClassVar:
             continue
         lead = f"{model_class.__name__}.{name}"
+        if name == "cruise_speed":
+            warn_once(
+                f"{lead} has an annotation, so it is your model's own setting, and gives no body. "
+                "For a body, leave the annotation out."
+            )
         check_setting_name(name, lead)
         if not hasattr(model_class, name):
             raise InputError(f"{lead} is a setting, so it needs a default.")

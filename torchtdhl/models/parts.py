@@ -20,6 +20,7 @@ from torchtdhl.population import BuildContext
 from torchtdhl.settings.parts import ALL_PATHWAYS, part_named, usual_name
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown
+from torchtdhl.world.body import Body
 
 _SENSES = ("place_cells", "cue_cells", "bump")
 # The step and the engines use more of these parts than their `forward`.
@@ -28,6 +29,7 @@ _KINDS: dict[str, type] = {
     "critic": circuit.Critic,
     "td_error": circuit.TDError,
     "actor": circuit.Actor,
+    "body": Body,
 }
 
 
@@ -81,7 +83,8 @@ def check_modules(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
     for name, module in modules.items():
         kind = _KINDS.get(name, nn.Module)
         if not isinstance(module, kind):
-            wanted = f"torchtdhl.circuit.{kind.__name__}" if name in _KINDS else "torch.nn.Module"
+            home = {nn.Module: "torch.nn", Body: "torchtdhl"}.get(kind, "torchtdhl.circuit")
+            wanted = f"{home}.{kind.__name__}"
             raise InputError(f"{name} = {shown(module)}: should be an instance of {wanted}.")
         if name == ALL_PATHWAYS or not name.isidentifier():
             raise InputError(f"A part cannot be named {name!r}.")

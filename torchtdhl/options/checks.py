@@ -8,7 +8,7 @@ from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model
 from torchtdhl.options.catalogue import unmet_need
 from torchtdhl.settings.geometry import check_places, check_shape
-from torchtdhl.settings.schema import BATCHED, HIDDEN_LAYER, Settings
+from torchtdhl.settings.schema import BATCHED, BODY, HIDDEN_LAYER, Settings
 from torchtdhl.settings.task import Stage
 from torchtdhl.world.draws import all_differ, fixed_places, free_lists, spot, without_clashes
 
@@ -64,6 +64,8 @@ def _check_times(settings: Settings) -> None:
     spans = ["max_time", "probe_time", "membrane_time_constant", "reward_decay"]
     if settings.eligibility_time is not None:
         spans.append("eligibility_time")
+    if BODY.holds(settings):
+        spans.append("speed_time")
     if settings.transient_cue:
         spans.append("cue_duration")
     for name in spans:

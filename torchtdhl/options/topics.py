@@ -10,6 +10,7 @@ _TOPIC_STARTING_AT = {
     "hidden_units": "hidden layer",
     "learning_rate": "learning",
     "dt": "trial and reward",
+    "cruise_speed": "body",
     "place_cells_per_side": "place and cue cell",
     "membrane_time_constant": "actor and critic",
     "bump": "working memory",

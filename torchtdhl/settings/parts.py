@@ -40,6 +40,7 @@ PARTS = {
     ),
     "actor_rule": Part("actor", "features", lambda anatomy: anatomy.is_plastic),
     "hidden_rule": Part("hidden", "inputs", lambda anatomy: anatomy.has_input_weights),
+    "body": Part("body", "position", standard_settings=("cruise_speed", "speed_time", "wall_push")),
     "third_factor": Part("third_factor", "one number", lambda anatomy: anatomy.is_plastic),
 }
 # Only these could be replaced in format 3, which stored runs' draws and checksums depend on.

@@ -4,8 +4,9 @@ import copy
 import dataclasses
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic.dataclasses import dataclass
+from pydantic_core import ArgsKwargs
 
 from torchtdhl.settings.anatomy import Anatomy
 from torchtdhl.settings.description import Description, Scope, setting
@@ -29,6 +30,8 @@ from torchtdhl.settings.values import (
 BUMP_UNITS_PER_CUE = 3
 # Either of these settings gives the size of the hidden layer.
 LAYER_SIZES = ("hidden_units", "expansion_ratio")
+# These names were free in format 3, so a model that declares one keeps it as a setting of its own.
+OF_THE_BODY = ("cruise_speed", "speed_time", "wall_push")
 LANDMARKS = (Obstacle((-0.4, 0.0), 0.1), Obstacle((0.4, 0.0), 0.1))
 
 
@@ -72,6 +75,12 @@ GAUSSIAN = Scope("no rate_maps", lambda settings: settings.rate_maps is None)
 CUE_CELLS = Scope("cue cells", lambda settings: settings.cue_cells > 0)
 BUMP = Scope("the bump", lambda settings: settings.bump)
 TRANSIENT = Scope("a transient cue", lambda settings: settings.transient_cue)
+BODY = Scope(
+    "a cruise_speed",
+    lambda settings: (
+        settings.cruise_speed is not None and "cruise_speed" not in settings.model_settings
+    ),
+)
 BATCHED = Scope(
     "the torch engine", lambda settings: settings.engine != "fused" and CIRCUIT.holds(settings)
 )
@@ -152,6 +161,12 @@ class Settings:
     transient_cue: bool = setting(False, "show the cue only while the agent is held at the start")
     cue_duration: Positive = setting(5.0, "how long a transient cue is shown (s)", TRANSIENT)
     landmarks: bool = setting(False, "add two obstacles of radius 0.1 m, at (±0.4, 0)")
+
+    cruise_speed: Positive | None = setting(
+        None, "give the agent a body that tends to this speed (m/s), and that it only steers"
+    )
+    speed_time: Positive = setting(3.0, "τ with which the body gains that speed (s)", BODY)
+    wall_push: Number = setting(0.7, "the body's acceleration away from a wall (m/s²)", BODY)
 
     place_cells_per_side: Annotated[Count, Field(ge=2, le=64)] = setting(
         7, "side of the grid of place cells", GAUSSIAN
@@ -240,6 +255,15 @@ class Settings:
     model_settings: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
     # A stored run goes on as it began: see "Older formats" in docs/run-folder.md.
     began_before_format_3: bool = dataclasses.field(default=False, compare=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_out_the_models_own(cls, given: Any) -> Any:
+        values = given.kwargs if isinstance(given, ArgsKwargs) else given
+        if isinstance(values, dict):
+            for name in values.get("model_settings", ()):
+                values.pop(name, None)
+        return given
 
     def __post_init__(self) -> None:
         # A model's settings read like any other, as in `settings.association`.

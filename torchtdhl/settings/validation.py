@@ -86,8 +86,9 @@ def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
 
 def as_plain_data(settings: Settings) -> dict[str, Any]:
     """The settings that models share, as numbers, text, lists and tables."""
+    shared = SETTINGS.keys() - settings.model_settings.keys()
     return _ADAPTER.dump_python(
-        settings, mode="json", include=set(SETTINGS), by_alias=True, exclude_none=True
+        settings, mode="json", include=shared, by_alias=True, exclude_none=True
     )
 
 

@@ -14,6 +14,7 @@ from torchtdhl.models.model import Parts
 from torchtdhl.models.silencing import UnknownGroupError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.identity import part_names
+from torchtdhl.world.body import Body, body_of
 
 # A mix-up of dimensions can pass unseen with one or two agents.
 AGENTS_TRIED = 3
@@ -56,7 +57,7 @@ def step(
     rewards = torch.full((AGENTS_TRIED,), reward)
     positions[1:] += others_shift
     rewards[1:] += others_shift
-    return agent(
+    response = agent(
         positions,
         torch.ones(AGENTS_TRIED, dtype=torch.int64),
         rewards,
@@ -64,6 +65,18 @@ def step(
         everyone,
         torch.randn(AGENTS_TRIED, sum(agent.noise_sizes)),
     )
+    if (body := body_of(agent)) is not None:
+        _step_body(body, response[0], positions)
+    return response
+
+
+def _step_body(body: Body, displacement: torch.Tensor, positions: torch.Tensor) -> None:
+    """As if a wall stood a metre to the west."""
+    east = torch.tensor([[1.0, 0.0]]).repeat(AGENTS_TRIED, 1)
+    move = body(displacement, 1 + positions[:, 0], east)
+    if not isinstance(move, torch.Tensor) or move.shape != (AGENTS_TRIED, 2):
+        raise InputError(f"{type(body).__name__} should return a move, of the shape [agents, 2].")
+    body.velocity.copy_(move / body.dt)
 
 
 def rewarded_steps(agent: Agent, learning: bool) -> None:

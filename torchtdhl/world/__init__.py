@@ -1,1 +1,1 @@
-"""Arena, reward and protocol. Knows nothing of neurons."""
+"""Arena, body, reward and protocol. Knows nothing of neurons."""

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchtdhl._base.torch_state import to_device
 from torchtdhl.population import PopulationModule
 from torchtdhl.settings.schema import Settings
-from torchtdhl.world.arena import Arena, closest_approach
+from torchtdhl.world.arena import Arena, closest_approach, pick
+from torchtdhl.world.body import Body
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.reward import reward_course
 
@@ -48,6 +49,7 @@ class World(PopulationModule):
     def __init__(self, agents: int, settings: Settings) -> None:
         super().__init__()
         self.arena = Arena(agents, settings)
+        self.dt = settings.dt
         self.transient_cue = settings.transient_cue
         self.hold_steps = settings.hold_steps
         self.guides = any(stage.guide for stage in settings.stages)
@@ -92,20 +94,29 @@ class World(PopulationModule):
         in_start_box = self.steps <= self.hold_steps
         return self.position, ~in_start_box, self.cue * (in_start_box | (self.reward_steps == 1))
 
-    def forward(self, displacement: Tensor) -> None:
+    def forward(self, displacement: Tensor, body: Body | None = None) -> None:
         self.steps.add_(self.running)
         searching = self.running & (self.reward_steps == 0) & (self.steps > self.hold_steps)
-        moved, index, found = self._first_goal(self.arena(self.position, displacement))
+        if body is None:
+            end = self.arena(self.position, displacement)
+        else:
+            move = body(displacement, *self.arena.nearest_wall(self.position))
+            end = self.arena.slide(self.position, move)
+            # Before `end` is rounded, which would lose the small changes in speed of a short dt.
+            velocity = (end - self.position) / self.dt
+        moved, index, found = self._first_goal(end.float())
         arrived, number, in_time = searching & found, index + 1, self.steps < self.limit
         if self.guides:
             guided = searching & ~found & ~in_time & (self.guide_to > 0)
             index = torch.where(guided, self.guide_to - 1, index)
-            moved = torch.where(guided[:, None], _pick(self.goals[..., :2], index).float(), moved)
+            moved = torch.where(guided[:, None], pick(self.goals[..., :2], index).float(), moved)
             arrived, number = arrived | guided, torch.where(guided, -self.guide_to, number)
             in_time = in_time | (self.guide_to > 0)
+        if body is not None:
+            body.velocity.copy_(torch.where((searching & ~arrived)[:, None], velocity, 0))
         self.position.copy_(torch.where(searching[:, None], moved, self.position))
         self.reached.copy_(torch.where(arrived, number, self.reached))
-        self.amount.copy_(torch.where(arrived, _pick(self.goals[..., 2], index), self.amount))
+        self.amount.copy_(torch.where(arrived, pick(self.goals[..., 2], index), self.amount))
 
         self.reward_steps.add_((self.reached != 0) & self.running)
         self.reward.copy_(self.amount * self.reward_course.index_select(0, self.reward_steps))
@@ -132,11 +143,4 @@ class World(PopulationModule):
         if not self.arena.whole_move:
             return moved, reaches.int().argmax(dim=1), found
         index = torch.where(reaches, order, math.inf).argmin(dim=1)
-        return torch.where(found[:, None], _pick(stops, index), moved), index, found
-
-
-def _pick(values: Tensor, index: Tensor) -> Tensor:
-    """One of each agent's entries."""
-    if values.shape[1] == 1:
-        return values[:, 0]
-    return values[torch.arange(len(index), device=index.device), index]
+        return torch.where(found[:, None], pick(stops, index), moved), index, found

@@ -30,6 +30,7 @@ from torchtdhl.models.parts import build_senses
 from torchtdhl.models.stages import lesion
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change
+from torchtdhl.world.body import standard_body
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -70,9 +71,11 @@ class _NetworkRunner:
         self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
         self.network = network
-        self._world_module = World(1, settings)
+        self._world_module, self._body = World(1, settings), standard_body(settings, 1)
         modules = (self._senses, self.network.activation, self._world_module)
         changes = [change for change in map(first_change, modules) if change]
+        if self._body is not None:
+            changes.append("a body has no kernel")
         if changes:
             warn_once(f"A2C steps through the modules, which is slower: {changes[0]}.")
         self._uses_kernels = not changes
@@ -152,8 +155,9 @@ class _NetworkRunner:
             steps = run_through(blocks, stop)
         else:
             network = partial(self.network, units=torch.from_numpy(plan.firing))
-            world = self._world_module
-            steps = roll_out_modules(self._senses, network, policy, world, trial, stream, stop)
+            steps = roll_out_modules(
+                self._senses, network, policy, self._world_module, self._body, trial, stream, stop
+            )
         if steps is None:
             return None
         rewards = steps[:, REWARD] * settings.dt

@@ -1,4 +1,4 @@
-"""A trial under a fixed policy, on the modules. It serves when one of them has been edited."""
+"""A trial under a fixed policy, on the modules. It serves with a body, or with an edit."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from torchtdhl.engines.a2c.rollout import Policy
 from torchtdhl.engines.learner import StopTest
 from torchtdhl.engines.noise import NoiseStream
 from torchtdhl.population import buffers_by_role, zero_rows
+from torchtdhl.world.body import Body
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -22,6 +23,7 @@ def roll_out_modules(
     network: Callable[[Tensor], tuple[Tensor, Tensor]],
     policy: Policy,
     world: World,
+    body: Body | None,
     trial: Trial,
     stream: NoiseStream,
     stop: StopTest,
@@ -36,6 +38,8 @@ def roll_out_modules(
     zero_rows(buffers_by_role(senses, "state").values(), only_slot)
     if bump is not None:
         bump.membrane.start(only_slot, noise[:, 1:])
+    if body is not None:
+        zero_rows(buffers_by_role(body, "state").values(), only_slot)
     world.begin_trial(only_slot, [trial])
     move = np.zeros(2, dtype=np.float32)
     ticks: list[tuple[float, ...]] = []
@@ -52,7 +56,7 @@ def roll_out_modules(
         move = move + policy.smoothing * (policy.moves[action] - move)
         if bump is not None:
             bump(cue, noise[:, 1:])
-        world(torch.from_numpy(move[None]))
+        world(torch.from_numpy(move[None]), body)
         outcome = (float(value), 0.0, float(world.reward), float(world.reached))
         ticks.append((*world.position[0].tolist(), *move, *outcome))
     return np.array(ticks, dtype=np.float32)

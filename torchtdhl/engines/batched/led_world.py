@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtdhl.engines.learner import Learner
 from torchtdhl.settings.schema import Settings
+from torchtdhl.world.body import Body
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -37,9 +38,12 @@ class LedWorld(World):
             self.path[slot, : len(trial.led)] = torch.from_numpy(trial.led)
             self.limit[slot] = len(trial.led)
 
-    def forward(self, displacement: Tensor) -> None:
+    def forward(self, displacement: Tensor, body: Body | None = None) -> None:
         self.steps.add_(self.running)
         row = self.path.gather(1, (self.steps - 1).view(-1, 1, 1).expand(-1, 1, 4))[:, 0]
+        if body is not None:
+            # A user's step may read it, and then finds the animal's.
+            body.velocity.copy_((row[:, :2] - self.position) / self.dt * (row[:, 3:] == 0))
         self.position.copy_(row[:, :2])
         self.reward.copy_(row[:, 2])
         self.reached.copy_(row[:, 3])

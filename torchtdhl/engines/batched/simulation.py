@@ -27,6 +27,7 @@ from torchtdhl.usercode.edits.link import (
     why_changed,
     why_step_changed,
 )
+from torchtdhl.world.body import body_of
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -84,15 +85,15 @@ class Simulation(PopulationModule):
     @torch.no_grad()
     def forward(self, noise: Tensor) -> Tensor:
         """Return the step's columns, and last whether the trial needs another step."""
-        world = self.world
+        world, body = self.world, body_of(self.agent)
         was_running, learning = world.running.clone(), self.learning()
         displacement, value, td_error = self.respond(learning, noise)
         if isinstance(self.agent, OneShotAgent):
             cue = world.observe()[2]
-            world(displacement)
+            world(displacement, body)
             self.agent.give_up(cue, learning & was_running & ~world.running & (world.reward <= 0))
         else:
-            world(displacement)
+            world(displacement, body)
         if self.agent.uses_backward_scheme:
             self.closing.copy_(was_running & ~world.running)
         goes_on = (world.running | self.closing).float()

@@ -13,6 +13,7 @@ from torchtdhl.models.model import Parts
 from torchtdhl.models.parts import build_senses
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change
+from torchtdhl.world.body import standard_body
 
 SAMPLE_AGENTS = [0, 1]
 _SMALL_LAYER = 64
@@ -46,5 +47,10 @@ def _small_unedited_agent(settings: Settings) -> Agent | None:
 def sample_modules(settings: Settings, parts: Parts) -> nn.Module:
     """Also for a network that learns by gradient, which uses only a few of the modules."""
     if settings.anatomy.learns_by_gradient:
-        return nn.ModuleList([build_senses(settings, 1), Activation(settings.activation)])
+        modules = (
+            build_senses(settings, 1),
+            Activation(settings.activation),
+            standard_body(settings, 1),
+        )
+        return nn.ModuleList(module for module in modules if module is not None)
     return sample_agent(settings, parts)
