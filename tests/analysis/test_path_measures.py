@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtdhl
-from torchtdhl.analysis.path_measures import measure_path
+from torchtdhl.analysis.path_measures import QUADRANTS, measure_path
 from torchtdhl.options.resolve import resolve
 
 POOL = {"stages": [stage()], "goal_radius": 0.1, "arena": {"shape": "circle", "size": 2}}
@@ -31,6 +31,7 @@ def test_a_straight_swim():
     assert_measures(found, speed_m_per_s=0.1, path_efficiency=1, heading_error_deg=0)
     assert_measures(found, quadrant_opposite_s=10, quadrant_target_s=5, quadrant_left_s=0)
     assert_measures(found, mean_distance_m=0.75, near_wall_s=2)
+    assert_measures(found, persistence=1, quadrant_target_share=1 / 3, near_wall_share=2 / 15)
 
 
 def test_a_lap_of_the_wall():
@@ -42,6 +43,23 @@ def test_a_lap_of_the_wall():
     assert_measures(measured(lap[:271], seconds=15), quadrant_target_s=5, quadrant_left_s=10)
     assert_measures(measured(lap, goal=(0, 0)), mean_distance_m=0.9)
     assert math.isnan(measured(lap, probe=True)["latency_s"])
+
+
+@pytest.mark.parametrize("hertz", [5, 12.5, 30])
+def test_persistence_is_the_cosine_of_a_seconds_turn_at_any_rate(hertz):
+    angles = 0.8 * np.arange(20 * hertz + 1) / hertz
+    arc = 0.4 * np.column_stack([np.cos(angles), np.sin(angles)])
+    assert_measures(measured(arc, seconds=20), persistence=math.cos(0.8))
+    jitter = np.random.default_rng(0).normal(0, 0.001, (len(arc) - 1, 2))
+    with_a_pause = measured(np.vstack([arc, arc[-1] + jitter]), seconds=40)
+    assert_measures(with_a_pause, persistence=math.cos(0.8))
+
+
+def test_a_random_walk_has_no_persistence_and_a_short_or_still_path_has_no_value():
+    walk = np.random.default_rng(0).normal(0, 0.002, (20001, 2)).cumsum(axis=0)
+    assert abs(measured(walk, seconds=2000)["persistence"]) < 0.03
+    assert math.isnan(measured([(0, 0), (0.1, 0)], seconds=1.1)["persistence"])
+    assert math.isnan(measured([(0, 0), (0, 0)])["persistence"])
 
 
 def test_a_detour_crossings_and_stopping_short():
@@ -65,7 +83,7 @@ def test_turning_the_pool_changes_nothing(seed, turn):
     assert measured(points @ rotation, tuple((0.5, 0) @ rotation)) == pytest.approx(
         found, nan_ok=True
     )
-    assert sum(found[name] for name in found if name.startswith("quadrant")) == pytest.approx(10)
+    assert sum(found[f"quadrant_{name}_s"] for name in QUADRANTS) == pytest.approx(10)
     assert not found["path_efficiency"] > 1 + 1e-9
 
 

@@ -287,6 +287,11 @@ def test_defaults_follow_free_settings_also_after_a_resume(latencies, tmp_path):
     assert type(result.modules["model"].distance) is int
 
 
+def test_a_setting_can_be_free_beside_the_one_that_it_needs():
+    plan = make_plan(TASK | {"free": {"wall_push": [-1, 2], "cruise_speed": [0.1, 0.4]}})
+    assert (plan.task.wall_push, plan.task.cruise_speed) == (0.5, 0.2)
+
+
 def test_a_modules_whole_number_stays_whole():
     rule = EligibilityTraceRule()
     rule.times = 2

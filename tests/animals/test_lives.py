@@ -23,7 +23,7 @@ STAGE = {"name": "train", "sessions": 3, "repeats": 3, "goals": [{"cue": 1, "sit
 TASK = {"model": "classic", "goal_radius": 0.25, "max_time": 6, "probe_time": 4, "whole_move": True}
 MEASURES = (
     *("latency_s", "reached", "speed_m_per_s", "mean_distance_m", "near_wall_s"),
-    *("path_efficiency", "heading_error_deg", "quadrant_target_s"),
+    *("path_efficiency", "heading_error_deg", "quadrant_target_share", "persistence"),
 )
 HABITS = (
     *("own starts", "own goals", "a probe trial", "missing trials", "time on the goal"),

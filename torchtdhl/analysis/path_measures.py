@@ -16,11 +16,15 @@ QUADRANTS = ("target", "left", "opposite", "right")
 _IN_QUADRANTS = tuple(f"quadrant_{name}_s" for name in QUADRANTS)
 FIRST_ENTRY = "first_entry_s"
 _OF_ARRIVAL = ("reached", "latency_s", "crossings", "path_efficiency", FIRST_ENTRY)
+# Each of these times also has a measure of its share of the trial's duration.
+SHARE_OF = {"quadrant_target_s": "quadrant_target_share", "near_wall_s": "near_wall_share"}
+OF_ITS_LOOK = ("persistence", *SHARE_OF.values())
 # A fit can use these. Stored fits depend on their order.
 MEASURES = (
     *("reached", "latency_s", "duration_s", "path_length_m", "speed_m_per_s", "path_efficiency"),
     *_IN_QUADRANTS,
     *("crossings", "mean_distance_m", "near_wall_s", "heading_error_deg"),
+    *OF_ITS_LOOK,
 )
 ALL_MEASURES = (*MEASURES, FIRST_ENTRY)
 # As shares of the arena's size: the band by the wall, the stretch that gives the heading, and the
@@ -28,6 +32,8 @@ ALL_MEASURES = (*MEASURES, FIRST_ENTRY)
 WALL_BAND, FIRST_STRETCH, _AT_THE_START = 0.1, 0.1, 0.02
 # Each line between samples is divided, so that measures of time hardly depend on the sampling.
 _PIECES, _MOST_PIECES = 8, 200_000
+# Persistence compares moves of 0.2 s that lie 1 s apart.
+_MOVE_S, _MOVES_APART = 0.2, 5
 
 
 def measure_path(
@@ -54,9 +60,12 @@ def measure_path(
         "speed_m_per_s": covered[-1] / time[-1],
     }
     x, y, seconds = _in_pieces(time, position, moves)
-    if "near_wall_s" in wanted:
+    if "persistence" in wanted:
+        measures["persistence"] = _persistence(time, position)
+    if "near_wall_s" in wanted or "near_wall_share" in wanted:
         is_near = is_near_edge(settings.arena, x, y, WALL_BAND * size)
         measures["near_wall_s"] = (is_near.astype(float) @ seconds).sum()
+        measures["near_wall_share"] = measures["near_wall_s"] / time[-1]
     if not goals:
         return measures
     goal = np.array(goals[0])
@@ -68,9 +77,10 @@ def measure_path(
     if "mean_distance_m" in wanted:
         distances = np.sqrt((x - goal[0]) ** 2 + (y - goal[1]) ** 2)
         measures["mean_distance_m"] = (distances @ seconds).sum() / time[-1]
-    if any(name in wanted for name in _IN_QUADRANTS) and goal.any():
+    if any(name in wanted for name in (*_IN_QUADRANTS, "quadrant_target_share")) and goal.any():
         spent = np.bincount(quadrant_of(x, y, goal).ravel(), np.tile(seconds, len(x)), 4)
         measures |= dict(zip(_IN_QUADRANTS, spent, strict=True))
+        measures["quadrant_target_share"] = spent[0] / time[-1]
     if "heading_error_deg" in wanted:
         if repairs is not None:
             position = _without_pause(position, covered, _AT_THE_START * size)
@@ -95,6 +105,16 @@ def _of_arrival(
         gained = math.dist(position[0], arrival.goal) - math.dist(end, arrival.goal)
         measures["path_efficiency"] = max(gained, 0) / travelled
     return measures
+
+
+def _persistence(time: np.ndarray, position: np.ndarray) -> float:
+    """Each cosine counts by the lengths of its moves, so a tracker's jitter at rest hardly does."""
+    times = np.arange(0, time[-1] + 1e-6, _MOVE_S)
+    moves = np.diff([np.interp(times, time, axis) for axis in position.T]).T
+    earlier, later = moves[:-_MOVES_APART], moves[_MOVES_APART:]
+    if (weight := lengths(earlier) @ lengths(later)) == 0:
+        return math.nan
+    return (earlier * later).sum() / weight
 
 
 def _without_pause(position: np.ndarray, covered: np.ndarray, radius: float) -> np.ndarray:

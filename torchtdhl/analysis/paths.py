@@ -9,7 +9,13 @@ import numpy as np
 
 from torchtdhl.analysis.arrivals import Arrival, find_arrival
 from torchtdhl.analysis.maps import session_goals, whole_path
-from torchtdhl.analysis.path_measures import ALL_MEASURES, FIRST_ENTRY, MEASURES, measure_path
+from torchtdhl.analysis.path_measures import (
+    ALL_MEASURES,
+    FIRST_ENTRY,
+    MEASURES,
+    OF_ITS_LOOK,
+    measure_path,
+)
 from torchtdhl.analysis.track import Track
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.task import Stage
@@ -18,6 +24,9 @@ from torchtdhl.storage.run import Run, stored_trials
 from torchtdhl.world.protocol import Target, counted_goals
 
 LABELS = ("source", "animal", "group", "stage", "session", "trial", "cue", "probe")
+# A column keeps the place that it was released with.
+_FIRST_MEASURES = tuple(name for name in MEASURES if name not in OF_ITS_LOOK)
+_COLUMNS = (*LABELS, *_FIRST_MEASURES, "lost_share", FIRST_ENTRY, *OF_ITS_LOOK)
 
 # A stage's name, a session, and positions [samples, 2].
 SessionPath = tuple[str, int, np.ndarray]
@@ -77,7 +86,7 @@ def table_row(
 ) -> dict[str, Any]:
     """A row of the table that `measure` gives."""
     values = labels | dict.fromkeys(ALL_MEASURES, math.nan) | measures | {"lost_share": lost_share}
-    return {name: values.get(name) for name in (*LABELS, *MEASURES, "lost_share", FIRST_ENTRY)}
+    return {name: values.get(name) for name in _COLUMNS}
 
 
 def group_names(runs: Sequence[Run]) -> list[str]:

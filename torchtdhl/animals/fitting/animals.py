@@ -16,7 +16,10 @@ from torchtdhl.settings.schema import Settings
 
 log = logging.getLogger("torchtdhl")
 ALL = "all"
-USUAL_MEASURES = ("latency_s", "speed_m_per_s", "mean_distance_m", "near_wall_s")
+USUAL_MEASURES = (
+    *("latency_s", "speed_m_per_s", "mean_distance_m", "near_wall_s", "path_efficiency"),
+    *("heading_error_deg", "quadrant_target_share", "reached", "persistence"),
+)
 FEWEST_ANIMALS, FEWEST_IN_A_GROUP, ENOUGH_FOR_INTERVALS, MAX_GROUPS = 4, 3, 8, 12
 _LONG_TAIL_SKEWNESS = 2.0
 # A session's SD counts as at least this share of the measure's usual one.
@@ -206,7 +209,8 @@ def _long_tailed(values: np.ndarray, sessions: np.ndarray) -> list[str]:
     by_session = pd.DataFrame(values, columns=list(MEASURES)).groupby(sessions)
     sd = by_session.transform("std")
     skewness = (((values - by_session.transform("mean")) / sd.where(sd > 1e-12)) ** 3).mean()
-    return [name for name in MEASURES if skewness[name] > _LONG_TAIL_SKEWNESS and name != "reached"]
+    long_tailed = [name for name in MEASURES if skewness[name] > _LONG_TAIL_SKEWNESS]
+    return [name for name in long_tailed if name not in ("reached", "persistence")]
 
 
 def _log_offsets(values: np.ndarray, log_measures: Sequence[str]) -> np.ndarray:

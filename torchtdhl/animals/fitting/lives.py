@@ -102,7 +102,9 @@ def _cues(drawn: list[Trial], lived: list[LivedTrial | None]) -> list[int]:
 def lives_of(trials: pd.DataFrame, subjects: np.ndarray, task: Settings) -> list[Life]:
     """`subjects` numbers each row's animal, from 0."""
     lived: list[dict[When, LivedTrial]] = [{} for _ in range(subjects.max() + 1)]
-    trials = trials.reindex(columns=[*dict.fromkeys([*trials, *OF_THE_SCHEDULE, "probe"])])
+    trials = trials.reindex(
+        columns=[*dict.fromkeys([*trials, *OF_THE_SCHEDULE, *MEASURES, "probe"])]
+    )
     trials = trials.assign(subject=subjects)
     of_means = set()
     for stage in task.stages:

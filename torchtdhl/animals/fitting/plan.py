@@ -90,10 +90,13 @@ def make_plan(description: Mapping[str, Any], source: Path | None = None) -> Fit
     measures = _measures("measures", given["measures"])
     if measures == ():
         raise InputError("measures = []: should name at least one measure.")
+    log_measures = _measures("log_measures", given["log_measures"])
+    if "persistence" in (log_measures or ()):
+        raise InputError("log_measures has persistence, which can be below zero.")
     return FitPlan(
         tuple(conditions),
         measures,
-        _measures("log_measures", given["log_measures"]),
+        log_measures,
         _whole_number("generations", given["generations"], 1, MAX_GENERATIONS),
         _whole_number("recover", given["recover"], 0, MAX_RECOVER) or 0,
         tuple(sorted(left_out)),
@@ -121,7 +124,13 @@ def _condition(
         raise InputError(f"{len(free)} settings are free: the limit is {MAX_FREE}.")
     options, parts = split_parts(with_named_model(merged(common, table), common.get("model")))
     default_settings = resolve(options)
-    ranges = tuple(_range(name, ends, options, parts) for name, ends in free.items())
+    # Some settings apply only once another is given, as `wall_push` does with a `cruise_speed`.
+    given = {
+        name: _range(name, ends, options, parts).value_at(0.5)
+        for name, ends in free.items()
+        if getattr(default_settings, name, 0) is None
+    }
+    ranges = tuple(_range(name, ends, options | given, parts) for name, ends in free.items())
     condition = FitCondition(
         _name(title, default_settings.model, [other.name for other in done]),
         _resolved(options, values_at(ranges, [0.5] * len(ranges))),

@@ -29,7 +29,7 @@ def plot_comparison(trials: Sequence[Any], table: pd.DataFrame, measure: str) ->
     paths = {i: t for i, t in enumerate(trials) if isinstance(t, TrialPath) and t.track is not None}
     with_paths = table.loc[list(paths)]
     training = table[(table["probe"] == 0) & table[measure].notna()]
-    shares = table["quadrant_target_s"] / table["duration_s"]
+    shares = table["quadrant_target_share"]
     probes = table.assign(share=100 * shares)[table["probe"] == 1].dropna(subset="share")
 
     # A table of measures has no paths to draw.

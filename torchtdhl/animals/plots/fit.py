@@ -53,7 +53,8 @@ def plot_measures(title: str, gaps: pd.DataFrame, verdicts: pd.DataFrame) -> Fig
         if is_logarithmic:
             _use_log_scale(axes, "y")
         else:
-            axes.set_ylim(0, 1.06 * axes.get_ylim()[1])
+            lowest = min(0, 1.06 * scale * rows[["animals_low", "agents"]].min(axis=None))
+            axes.set_ylim(lowest, 1.06 * max(axes.get_ylim()[1], 0))
         axes.set_ylabel(LABELS[str(measure)], size=9)
         label_counts(axes, "Session" if len(stages) == 1 else "Session, over all stages")
         _title_verdict(axes, verdict)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 from torchtdhl._base.text import counted
+from torchtdhl.analysis.path_measures import SHARE_OF
 from torchtdhl.animals.tables.read import MeasuredTrial, is_known
 from torchtdhl.animals.tracks.reading import FileReport, Reading
 from torchtdhl.settings.schema import Settings
@@ -31,6 +32,8 @@ def settle_times(
         training = [trial for trial in timed if not trial.labels["probe"]]
         _TimeOuts(training, settings, reading, report).count()
         _turn_shares_into_seconds(in_stage, settings, report)
+        for trial in in_stage:
+            _add_shares_of_time(trial)
 
 
 def _lacks_a_latency(trial: MeasuredTrial) -> bool:
@@ -187,6 +190,16 @@ def _turn_shares_into_seconds(
         trial.measures |= {name: share * duration for name, share in shares.items()}
     if unknown:
         report.warnings.append(
-            f"the percentages of time are left empty in {counted(unknown, 'trial')}. They need a "
-            "duration or a latency, or, in a probe, a task."
+            f"the percentages of time give no seconds in {counted(unknown, 'trial')}. For those "
+            "they need a duration or a latency, or, in a probe, a task."
         )
+
+
+def _add_shares_of_time(trial: MeasuredTrial) -> None:
+    for seconds, share in SHARE_OF.items():
+        if is_known(trial, share):
+            continue
+        if seconds in trial.shares_of_time:
+            trial.measures[share] = trial.shares_of_time[seconds]
+        elif is_known(trial, seconds) and trial.measures.get("duration_s", 0) > 0:
+            trial.measures[share] = trial.measures[seconds] / trial.measures["duration_s"]

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from torchtdhl.analysis.path_measures import SHARE_OF
 from torchtdhl.animals.tracks.cells import numbers
 from torchtdhl.animals.tracks.clock import read_times
 from torchtdhl.animals.tracks.columns import Column, squash
@@ -13,7 +14,7 @@ from torchtdhl.animals.tracks.reading import FileReport, Reading
 from torchtdhl.animals.tracks.units import METRES, SECONDS, TIME_UNITS
 from torchtdhl.errors import InputError
 
-SHARES = ("reached", "path_efficiency")
+SHARES = ("reached", "path_efficiency", *SHARE_OF.values())
 # No trial's path has so many metres, and hardly any trial so many seconds.
 _FAR_TOO_MUCH = 1000
 
@@ -106,7 +107,7 @@ def as_numbers(cells: list[str], measure: str, title: str, factor: float) -> np.
         # Each of these stands alone, and is not part of a running clock.
         return np.array([read_times([cell])[0][0] for cell in cells])
     values = numbers(cells, repr(title), row_name="row") * factor
-    if (values < 0).any():
+    if (values < 0).any() and measure != "persistence":
         raise InputError(
             f"its column {title!r} has {cells[int((values < 0).argmax())]}, which is below zero. "
             "Leave the cell of a missing trial empty."
