@@ -10,14 +10,14 @@ from gymnasium import spaces
 
 from torchtdhl._base.torch_state import standard_tensors
 from torchtdhl.errors import InputError
-from torchtdhl.models.parts import build_senses, check_modules
+from torchtdhl.models.parts import build_body, build_senses, check_modules
 from torchtdhl.models.user_modules import fitted
 from torchtdhl.options.resolve import resolve
 from torchtdhl.population import BuildContext, Population, buffers_by_role, zero_rows
 from torchtdhl.settings.schema import OF_THE_BODY
 from torchtdhl.settings.task import TASK_FILES
 from torchtdhl.settings.validation import stage_named, suggestion
-from torchtdhl.world.body import Body, standard_body
+from torchtdhl.world.body import Body
 from torchtdhl.world.protocol import draw_session
 from torchtdhl.world.world import World
 
@@ -60,7 +60,7 @@ class NavigationEnv(gymnasium.Env):
         self._stage = settings.stages[0] if stage is None else stage_named(settings, stage)
         self._world = World(1, settings)
         self._world.arena.enter_stage(0, settings.in_stage(self._stage))
-        self._body: Any = standard_body(settings, 1)
+        self._body: Any = build_body(settings, 1)
         if body is not None:
             check_modules(settings, {"body": body})
             self._body = fitted(

@@ -80,4 +80,4 @@ def test_a_value_stays_in_its_range(share, low, width):
     free = Range("x", low, low + width)
     assert free.low <= free.value_at(share) <= free.high
     assert Range("x", 0.01, 1).value_at(0.5) == 0.1
-    assert Range("x", 10, 1000, is_whole=True).value_at(0.25) == 32
+    assert Range("x", 10, 1000, is_whole=True).value_at(0.25) == round(9.5**0.75 * 1000.5**0.25)

@@ -60,7 +60,7 @@ class WithRelay(torchtdhl.models.Classic):
 def test_the_table_has_every_part_that_an_agent_takes():
     arguments = inspect.signature(circuit.Agent.__init__).parameters.values()
     taken = {usual_name(each.name) for each in arguments if each.default is None}
-    assert taken - {"generator"} == PARTS.keys() - {"activation"}
+    assert taken - {"generator"} == PARTS.keys() - {"activation", "body"}
 
 
 @pytest.mark.parametrize(

@@ -18,9 +18,9 @@ import torchtdhl
 from torchtdhl import Body, InputError
 from torchtdhl.analysis.chance import NAIVE_PATHS
 from torchtdhl.analysis.naive_paths import naive_paths
+from torchtdhl.models.parts import build_body
 from torchtdhl.options.resolve import resolve
 from torchtdhl.settings.geometry import outline
-from torchtdhl.world.body import standard_body
 from torchtdhl.world.protocol import Schedule
 from torchtdhl.world.world import World
 
@@ -37,7 +37,7 @@ def swim(steering, seconds, start, agents=1, **options):
     """Positions [steps + 1, agents, 2]. `steering` gives velocities from a time and positions."""
     arena = {"starts": [start]} | options.pop("arena", {})
     run = resolve({"stages": [stage(goals=[])], "arena": arena, "cruise_speed": 0.3} | options)
-    world, body = World(agents, run), standard_body(run, agents)
+    world, body = World(agents, run), build_body(run, agents)
     for slot in range(agents):
         world.arena.enter_stage(slot, run)
     world.begin_trial(torch.arange(agents), [Schedule(run, 0)[0]] * agents)
@@ -79,6 +79,7 @@ def test_it_follows_the_equations(shape):
     assert touched > 5
 
 
+@pytest.mark.thorough
 def test_its_path_hardly_depends_on_dt():
     arena = {"shape": "circle", **BARRIERS}
     paths = [

@@ -10,6 +10,7 @@ from torchtdhl.errors import InputError
 from torchtdhl.models import BUILT_IN_MODELS
 from torchtdhl.models.declarations import with_values
 from torchtdhl.models.model import Model, Parts
+from torchtdhl.models.parts import body_of, build_body
 from torchtdhl.models.silencing import prepare_silencing
 from torchtdhl.models.user_modules import (
     built_with_seeded_draws,
@@ -19,7 +20,6 @@ from torchtdhl.models.user_modules import (
 from torchtdhl.population import BuildContext, Population, buffers_by_role
 from torchtdhl.settings.schema import Settings
 from torchtdhl.settings.validation import shown
-from torchtdhl.world.body import body_of, standard_body
 
 
 def model_of(settings: Settings, parts: Parts | None = None) -> Model:
@@ -59,7 +59,7 @@ def _give_body(agent: Agent, context: BuildContext) -> None:
                 "Your body has no velocity. Its build should call super().build(context), and a "
                 "model should pass it on as in super().build(context, body=...)."
             )
-    elif (body := standard_body(context.settings, len(context.population))) is not None:
+    elif (body := build_body(context.settings, len(context.population))) is not None:
         if hasattr(agent, "body"):
             raise InputError("cruise_speed needs the name agent.body for itself. Rename yours.")
         agent.add_module("body", body)

@@ -16,9 +16,9 @@ from torchtdhl.circuit.rate_map_cells import RateMapCells
 from torchtdhl.circuit.senses import Senses
 from torchtdhl.errors import InputError
 from torchtdhl.models.user_modules import fitted
-from torchtdhl.population import BuildContext
+from torchtdhl.population import BuildContext, Population
 from torchtdhl.settings.parts import ALL_PATHWAYS, part_named, usual_name
-from torchtdhl.settings.schema import Settings
+from torchtdhl.settings.schema import BODY, Settings
 from torchtdhl.settings.validation import shown
 from torchtdhl.world.body import Body
 
@@ -145,6 +145,21 @@ def build_senses(settings: Settings, agents: int) -> Senses:
     return Senses(
         place_cells, circuit.CueCells(settings.cue_cells, settings.cue_gain), bump, agents
     )
+
+
+def build_body(settings: Settings, agents: int) -> Body | None:
+    """The one that the settings ask for, if they ask for one."""
+    if not BODY.holds(settings):
+        return None
+    body = Body()
+    body.build(BuildContext(Population(settings.seed, tuple(range(agents))), settings, 2))
+    return body
+
+
+def body_of(agent: circuit.Agent) -> Body | None:
+    """A user's agent may have something else under that name."""
+    body = agent._modules.get("body")
+    return body if isinstance(body, Body) else None
 
 
 def membrane_numbers(settings: Settings) -> dict[str, Any]:

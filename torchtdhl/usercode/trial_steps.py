@@ -11,10 +11,11 @@ from torchtdhl._base.torch_state import GlobalDraws
 from torchtdhl.circuit.agent import Agent, Response
 from torchtdhl.errors import InputError
 from torchtdhl.models.model import Parts
+from torchtdhl.models.parts import body_of
 from torchtdhl.models.silencing import UnknownGroupError
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.identity import part_names
-from torchtdhl.world.body import Body, body_of
+from torchtdhl.world.body import Body
 
 # A mix-up of dimensions can pass unseen with one or two agents.
 AGENTS_TRIED = 3

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchtdhl.errors import InputError
-from torchtdhl.population import BuildContext, Population, PopulationModule
-from torchtdhl.settings.schema import BODY, OF_THE_BODY, Settings
+from torchtdhl.population import BuildContext, PopulationModule
+from torchtdhl.settings.schema import OF_THE_BODY
 from torchtdhl.settings.validation import validated
 
 # The time over which the asked-for velocity is added to the body's (s), and the distance over which
@@ -95,18 +95,3 @@ class Body(PopulationModule):
     def extra_repr(self) -> str:
         numbers = {name: getattr(self, name, None) for name in OF_THE_BODY}
         return ", ".join(f"{name}={value}" for name, value in numbers.items() if value is not None)
-
-
-def standard_body(settings: Settings, agents: int) -> Body | None:
-    """The one that the settings ask for, if they ask for one."""
-    if not BODY.holds(settings):
-        return None
-    body = Body()
-    body.build(BuildContext(Population(settings.seed, tuple(range(agents))), settings, 2))
-    return body
-
-
-def body_of(agent: nn.Module) -> Body | None:
-    """A user's agent may have something else under that name."""
-    body = agent._modules.get("body")
-    return body if isinstance(body, Body) else None

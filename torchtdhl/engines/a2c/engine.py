@@ -26,11 +26,10 @@ from torchtdhl.engines.records import REACHED, REWARD, TD_ERROR, VALUE, Finished
 from torchtdhl.errors import warn_once
 from torchtdhl.models.a2c import A2C
 from torchtdhl.models.declarations import with_values
-from torchtdhl.models.parts import build_senses
+from torchtdhl.models.parts import build_body, build_senses
 from torchtdhl.models.stages import lesion
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change
-from torchtdhl.world.body import standard_body
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 
@@ -71,7 +70,7 @@ class _NetworkRunner:
         self._senses = build_senses(settings, 1)
         self._alive = torch.ones(settings.hidden_units)
         self.network = network
-        self._world_module, self._body = World(1, settings), standard_body(settings, 1)
+        self._world_module, self._body = World(1, settings), build_body(settings, 1)
         modules = (self._senses, self.network.activation, self._world_module)
         changes = [change for change in map(first_change, modules) if change]
         if self._body is not None:

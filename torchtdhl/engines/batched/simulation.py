@@ -11,6 +11,7 @@ from torchtdhl.engines.batched.holding import holding_still
 from torchtdhl.engines.batched.led_world import LedWorld
 from torchtdhl.engines.records import TICK_COLUMNS
 from torchtdhl.engines.rule_scaling import choose_scaling
+from torchtdhl.models.parts import body_of
 from torchtdhl.models.pathways import learns_in_stage
 from torchtdhl.population import (
     PerAgentBuffer,
@@ -27,7 +28,6 @@ from torchtdhl.usercode.edits.link import (
     why_changed,
     why_step_changed,
 )
-from torchtdhl.world.body import body_of
 from torchtdhl.world.protocol import Trial
 from torchtdhl.world.world import World
 

@@ -10,10 +10,9 @@ from torchtdhl.circuit.activation import Activation
 from torchtdhl.circuit.agent import Agent
 from torchtdhl.models.build import build_agent
 from torchtdhl.models.model import Parts
-from torchtdhl.models.parts import build_senses
+from torchtdhl.models.parts import build_body, build_senses
 from torchtdhl.settings.schema import Settings
 from torchtdhl.usercode.edits.link import first_change
-from torchtdhl.world.body import standard_body
 
 SAMPLE_AGENTS = [0, 1]
 _SMALL_LAYER = 64
@@ -50,7 +49,7 @@ def sample_modules(settings: Settings, parts: Parts) -> nn.Module:
         modules = (
             build_senses(settings, 1),
             Activation(settings.activation),
-            standard_body(settings, 1),
+            build_body(settings, 1),
         )
         return nn.ModuleList(module for module in modules if module is not None)
     return sample_agent(settings, parts)
