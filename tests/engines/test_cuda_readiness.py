@@ -41,6 +41,7 @@ CASES = {
     "table": ({"task": "dmp", "model": "one_shot", "association": "table"}, {}),
     "rate maps": ({"task": "6pa", "rate_maps": [[[0, 1], [2, 3]]]}, {}),
     "no critic": ({"task": "6pa", "model": NoCritic()}, {"model": NoCritic()}),
+    "body": ({"task": "6pa", "cruise_speed": 0.3, "arena": WALL, "landmarks": True}, {}),
     "own rule": ({"task": "6pa"}, {"actor_rule": EligibilityTraceRule()}),
 }
 
@@ -74,7 +75,7 @@ def test_the_step_runs_on_the_meta_device(case):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("case", ["nonlinear", "reservoir", "sparse"])
+@pytest.mark.parametrize("case", ["nonlinear", "reservoir", "sparse", "body"])
 def test_the_step_is_one_graph(case):
     eager, traced = simulation_for(case, "cpu"), simulation_for(case, "cpu")
     step = torch.compile(traced, fullgraph=True, backend="eager")
@@ -133,6 +134,16 @@ QUICK = ("relu_backward", "transient_bump_reservoir")
 )
 def test_replayed_blocks_follow_the_traces(path):
     check_trace(path, ReplayingEngine)
+
+
+@pytest.mark.thorough
+def test_replayed_blocks_move_a_body_as_the_modules_do():
+    task = {"stages": [stage()], "model": "classic", "max_time": 5, "arena": WALL}
+    settings = resolve(task | {"cruise_speed": 0.6, "speed_time": 0.3, "wall_push": -0.5})
+    replayed, eager = (run_engine(each, settings)[0] for each in (ReplayingEngine, TorchEngine))
+    assert len(replayed) == len(eager) == 2
+    for found, expected in zip(replayed, eager, strict=True):
+        torch.testing.assert_close(found.steps, expected.steps, rtol=0, atol=0)
 
 
 def test_a_failed_capture_falls_back_to_eager(caplog):

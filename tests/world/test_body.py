@@ -165,7 +165,7 @@ class Slowing(Body):
         ({}, {"arena": {"shape": "circle", **BARRIERS}, "wall_push": -0.2}),
         ({"body": Slowing()}, {"max_speed": 0.2, "whole_move": True}),
         ({}, {"model": "one_shot"}),
-        ({}, {"model": "sequential", "learning_rate": None}),
+        ({}, {"model": "sequential", "learning_rate": None, "stages": [stage()]}),
         ({}, {"model": "reservoir", "transient_cue": True, "cue_duration": 0.3}),
     ],
     ids=lambda given: str(given.get("model", "")),

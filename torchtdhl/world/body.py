@@ -33,8 +33,9 @@ class Body(PopulationModule):
             made. It is 0 at a trial's start, and on the goal.
 
     Example:
-        >>> run = torchtdhl.train("1pa", body=torchtdhl.Body(0.3), agents=2, quiet=True)
-        >>> run.agent().body
+        >>> body = torchtdhl.Body(cruise_speed=0.3)
+        >>> run = torchtdhl.train("1pa", body=body, agents=2, sessions=2, quiet=True)
+        >>> run.agent(body=body).body
         Body(cruise_speed=0.3, speed_time=3.0, wall_push=0.7)
     """
 
