@@ -83,8 +83,8 @@ def check_modules(settings: Settings, modules: Mapping[str, nn.Module]) -> None:
     for name, module in modules.items():
         kind = _KINDS.get(name, nn.Module)
         if not isinstance(module, kind):
-            home = {nn.Module: "torch.nn", Body: "torchtdhl"}.get(kind, "torchtdhl.circuit")
-            wanted = f"{home}.{kind.__name__}"
+            homes: dict[type, str] = {nn.Module: "torch.nn", Body: "torchtdhl"}
+            wanted = f"{homes.get(kind, 'torchtdhl.circuit')}.{kind.__name__}"
             raise InputError(f"{name} = {shown(module)}: should be an instance of {wanted}.")
         if name == ALL_PATHWAYS or not name.isidentifier():
             raise InputError(f"A part cannot be named {name!r}.")

@@ -116,7 +116,8 @@ class Arena(PopulationModule):
 
     def _from_barriers(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The distance to each barrier, and the direction from it to the point."""
-        on_walls = closest_approach(*self.walls.unbind(dim=2), point[:, None])[0]
+        starts, ends = self.walls.unbind(dim=2)
+        on_walls = closest_approach(starts, ends, point[:, None])[0]
         offsets = point[:, None] - torch.cat([self.obstacles[..., :2], on_walls], dim=1)
         radii = torch.cat([self.obstacles[..., 2], torch.zeros_like(on_walls[..., 0])], dim=1)
         distances = offsets.norm(dim=2) - radii

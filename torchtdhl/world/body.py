@@ -18,7 +18,7 @@ class Body(PopulationModule):
 
     With V its velocity, c the asked-for velocity, and d and n the distance and the inward normal of
     the nearest wall, it heads along V + Δt · (c / 1 s + wall_push · exp(−d / 0.1 m) · n). Its speed
-    is |V| + Δt · (cruise_speed − |V|) / speed_time.
+    is ‖V‖ + Δt · (cruise_speed − ‖V‖) / speed_time.
 
     Setting `cruise_speed` gives any agent this body. To change it, pass a subclass as `body`. A
     number that you leave out here is taken from the run's settings.

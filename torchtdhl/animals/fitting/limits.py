@@ -95,8 +95,8 @@ def _limit_shown(trials: pd.DataFrame, name: str) -> float | None:
 
 def _piled_up_at(latencies: pd.Series) -> float | None:
     """Latencies pile up at a limit, far more than at the next value below it."""
-    counts = latencies.value_counts().sort_index(ascending=False).tolist()
-    at_longest, at_next, *_ = [*counts, 0, 0]
+    counts: list[int] = latencies.value_counts().sort_index(ascending=False).tolist()
+    at_longest, at_next = [*counts, 0, 0][:2]
     if at_longest >= _FEWEST_AT_A_LIMIT * max(at_next, 1):
         return float(latencies.max())
     return None
