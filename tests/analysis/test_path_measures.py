@@ -26,7 +26,7 @@ def assert_measures(found, **expected):
 
 
 def test_a_straight_swim():
-    found = measured(np.linspace((-1, 0), (0.5, 0), 16), seconds=15)
+    found = measured(np.linspace((-1, 0), (0.5, 0), 31), seconds=15)
     assert_measures(found, reached=1, latency_s=14, duration_s=15, path_length_m=1.5, crossings=1)
     assert_measures(found, speed_m_per_s=0.1, path_efficiency=1, heading_error_deg=0)
     assert_measures(found, quadrant_opposite_s=10, quadrant_target_s=5, quadrant_left_s=0)
@@ -60,6 +60,12 @@ def test_a_random_walk_has_no_persistence_and_a_short_or_still_path_has_no_value
     assert abs(measured(walk, seconds=2000)["persistence"]) < 0.03
     assert math.isnan(measured([(0, 0), (0.1, 0)], seconds=1.1)["persistence"])
     assert math.isnan(measured([(0, 0), (0, 0)])["persistence"])
+
+
+def test_sparse_samples_do_not_pass_for_persistence():
+    walk = np.random.default_rng(0).normal(0, 0.002, (10001, 2)).cumsum(axis=0)
+    assert abs(measured(walk[::5], seconds=1000)["persistence"]) < 0.06
+    assert math.isnan(measured(walk[::10], seconds=1000)["persistence"])
 
 
 def test_a_detour_crossings_and_stopping_short():

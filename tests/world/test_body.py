@@ -225,6 +225,18 @@ def test_naive_agents_have_the_runs_body():
     assert 0.02 < speeds_of(naive_paths(run, run.stages[0]).swapaxes(0, 1)).max() < 0.05
 
 
+def test_a_body_that_edits_its_argument_leaves_the_asked_for_move_alone():
+    class Halving(Body):
+        def forward(self, displacement, *wall):
+            return displacement.mul_(0.5)
+
+    world, move = World(1, resolve({"task": "1pa"})), torch.full((1, 2), 0.01)
+    body = Halving(0.3)
+    body.velocity = torch.zeros(1, 2)
+    world(move, body)
+    assert torch.equal(move, torch.full((1, 2), 0.01))
+
+
 class OwnCruise(torchtdhl.models.Classic):
     cruise_speed: float = 0.0
     wall_push: str = "none"

@@ -27,7 +27,9 @@ def naive_paths(settings: Settings, stage: Stage) -> np.ndarray:
     """Positions [paths, steps, 2] from the stage's starts. No goal affects a probe's path."""
     stage = replace(stage, after=None, goals=(), silence=Silence())
     settings = _with_few_inputs(settings, stage)
-    trials = _probes(settings, stage, _MOST_PATHS, [NO_CUE])
+    # A2C has no compiled step for a body.
+    is_slow = engine_name(settings) == "a2c" and settings.cruise_speed is not None
+    trials = _probes(settings, stage, _enough(settings) if is_slow else _MOST_PATHS, [NO_CUE])
     if engine_name(settings) == "torch":
         return _paths(settings, trials)
     learners = [Learner(AgentRecord(0), trials)]
@@ -63,12 +65,15 @@ def _own_paths(
         own, _paths(standard, _probes(standard, plain, len(few), [NO_CUE]), {}, noise)
     ):
         return None
-    # Twice the probe trials of the run's own session leave little doubt about the mean.
-    most = min(_MOST_PATHS, max(_FEWEST_PATHS, 12 * settings.agents))
-    trials = _probes(settings, stage, most, cues)
+    trials = _probes(settings, stage, _enough(settings), cues)
     chunks = [trials[i : i + _AGENTS_AT_ONCE] for i in range(0, len(trials), _AGENTS_AT_ONCE)]
     paths = [path for chunk in chunks for path in _paths(settings, chunk, parts)]
     return np.array(paths) if paths else None
+
+
+def _enough(settings: Settings) -> int:
+    """Twice the probe trials of the run's own session leave little doubt about the mean."""
+    return min(_MOST_PATHS, max(_FEWEST_PATHS, 12 * settings.agents))
 
 
 def _probes(settings: Settings, stage: Stage, most: int, cues: list[int]) -> list[Trial]:

@@ -34,6 +34,8 @@ WALL_BAND, FIRST_STRETCH, _AT_THE_START = 0.1, 0.1, 0.02
 _PIECES, _MOST_PIECES = 8, 200_000
 # Persistence compares moves of 0.2 s that lie 1 s apart.
 _MOVE_S, _MOVES_APART = 0.2, 5
+# With sparser samples, the straight lines between them would pass for persistence.
+_LONGEST_SAMPLE_S = 0.55
 
 
 def measure_path(
@@ -65,7 +67,7 @@ def measure_path(
     if "near_wall_s" in wanted or "near_wall_share" in wanted:
         is_near = is_near_edge(settings.arena, x, y, WALL_BAND * size)
         measures["near_wall_s"] = (is_near.astype(float) @ seconds).sum()
-        measures["near_wall_share"] = measures["near_wall_s"] / time[-1]
+        measures["near_wall_share"] = min(measures["near_wall_s"] / time[-1], 1.0)
     if not goals:
         return measures
     goal = np.array(goals[0])
@@ -80,7 +82,7 @@ def measure_path(
     if any(name in wanted for name in (*_IN_QUADRANTS, "quadrant_target_share")) and goal.any():
         spent = np.bincount(quadrant_of(x, y, goal).ravel(), np.tile(seconds, len(x)), 4)
         measures |= dict(zip(_IN_QUADRANTS, spent, strict=True))
-        measures["quadrant_target_share"] = spent[0] / time[-1]
+        measures["quadrant_target_share"] = min(spent[0] / time[-1], 1.0)
     if "heading_error_deg" in wanted:
         if repairs is not None:
             position = _without_pause(position, covered, _AT_THE_START * size)
@@ -109,6 +111,8 @@ def _of_arrival(
 
 def _persistence(time: np.ndarray, position: np.ndarray) -> float:
     """Each cosine counts by the lengths of its moves, so a tracker's jitter at rest hardly does."""
+    if np.median(np.diff(time)) > _LONGEST_SAMPLE_S:
+        return math.nan
     times = np.arange(0, time[-1] + 1e-6, _MOVE_S)
     moves = np.diff([np.interp(times, time, axis) for axis in position.T]).T
     earlier, later = moves[:-_MOVES_APART], moves[_MOVES_APART:]

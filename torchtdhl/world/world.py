@@ -100,7 +100,8 @@ class World(PopulationModule):
         if body is None:
             end = self.arena(self.position, displacement)
         else:
-            move = body(displacement, *self.arena.nearest_wall(self.position))
+            # The asked-for move is stored, whatever a user's body does to its argument.
+            move = body(displacement.clone(), *self.arena.nearest_wall(self.position))
             end = self.arena.slide(self.position, move)
             # Before `end` is rounded, which would lose the small changes in speed of a short dt.
             velocity = (end - self.position) / self.dt

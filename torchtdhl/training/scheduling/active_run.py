@@ -184,6 +184,7 @@ class ActiveRun:
         if count := sum(note.diverged for note in self._notes.values()):
             log.warning(
                 "In %s, %d of %s diverged: weights overflowed, and a lower learning_rate may help. "
+                "A part of your own that gives NaN has the same effect. "
                 "Such an agent is left out from then on, and listed in summary.json.",
                 *(self.folder.name, count, counted(self.settings.agents, "agent")),
             )
