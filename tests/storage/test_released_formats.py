@@ -116,3 +116,15 @@ def test_a_stopped_fit_of_format_3_resumes(tmp_path, monkeypatch, caplog):
         (folder / name).unlink()
     assert 5 <= torchtdhl.resume(folder, quiet=True).estimates["estimate"].item() <= 60
     assert "begun by an older method, and is finished by today's" in caplog.text
+
+
+def test_a_fit_of_format_4_opens_whole_and_resumes(tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "format-4" / "fit", tmp_path / "fit")
+    result = torchtdhl.resume(folder, quiet=True)
+    assert result.estimates["group"].tolist() == ["all", "a", "b", "b - a"]
+    assert (len(result.draws), len(result.calibration)) == (3 * 600, 8)
+    assert 0 < result.groups["p"].item() <= 1
+    shrink_fits(monkeypatch.setattr)
+    (folder / "summary.json").unlink()
+    estimates = torchtdhl.resume(folder, quiet=True).estimates
+    assert 0.1 <= estimates["estimate"][0] <= 0.6
