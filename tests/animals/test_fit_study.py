@@ -22,7 +22,7 @@ def result(tmp_path_factory):
         torchtdhl.train(out=folder / name, seed=seed, **task, **truth, **QUIET)
         for seed, name in enumerate("ab", start=1)
     ]
-    return torchtdhl.fit(task | {"free": FREE}, groups, generations=8, out=folder / "fit", **QUIET)
+    return torchtdhl.fit(task | {"free": FREE}, groups, out=folder / "fit", **QUIET)
 
 
 @pytest.fixture(scope="module")
