@@ -31,6 +31,7 @@ subtrees:
       - file: notebooks/5-agents-and-animals
       - file: docs/fitting
       - file: notebooks/6-fit-to-animals
+      - file: docs/fits
       - file: docs/sweeps
       - file: docs/resuming
       - file: docs/gpu
