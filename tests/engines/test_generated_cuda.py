@@ -83,7 +83,7 @@ def test_a_whole_rewarded_trial_follows_the_modules():
         {"td_scheme": "backward"},
         {"transient_cue": True, "cue_duration": 0.5, "bump": True, "activation": "phi_a"},
         {"model": "expanded", "hidden_units": 134, "max_speed": 0.05, "goal_radius": 0.799},
-        {"cruise_speed": 0.3, "speed_time": 0.3, "arena": WALLS, "wall_push": -0.1},
+        {"cruise_speed": 0.3, "speed_time": 0.3, "arena": WALLS, "wall_push": 0.05},
     ],
     ids=str,
 )
