@@ -99,6 +99,8 @@ def test_a_ridge_is_not_fixed_and_its_product_is(inference):
     notes = [note_on(posterior, place, combinations) for place in range(4)]
     on_the_ridge = "not fixed by these data; speed × noise is fixed"
     assert notes == [on_the_ridge, on_the_ridge, "", "not fixed by these data"]
+    two = [product, product._replace(name="speed / rate")]
+    assert note_on(posterior, 0, two).endswith("speed × noise and speed / rate are fixed")
     assert width_of(posterior, 2) < 0.05
     at_the_edge = Posterior(np.linspace(0.9, 1, 50)[:, None], None, None)
     assert "reaches the high edge" in note_on(at_the_edge, 0, [])

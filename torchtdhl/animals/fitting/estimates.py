@@ -43,9 +43,10 @@ def width_of(posterior: Posterior, dimension: int) -> float:
 def note_on(posterior: Posterior, dimension: int, combinations: Sequence[Combination]) -> str:
     low, high = np.quantile(posterior.draws[:, dimension], INTERVAL)
     names = [each.name for each in combinations if dimension in each.of]
+    they_are = " and ".join(names) + (" are" if len(names) > 1 else " is")
     if high - low > _WIDEST_FIXED:
-        return f"{NOT_FIXED}; {' and '.join(names)} is fixed" if names else NOT_FIXED
-    notes = [f"it trades off, and {' and '.join(names)} is better fixed"] if names else []
+        return f"{NOT_FIXED}; {they_are} fixed" if names else NOT_FIXED
+    notes = [f"it trades off, and {they_are} better fixed"] if names else []
     for end, to_edge in (("low", low), ("high", 1 - high)):
         if to_edge < _EDGE:
             notes.append(f"its interval reaches the {end} edge of its range")
