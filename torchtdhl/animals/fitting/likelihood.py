@@ -66,5 +66,9 @@ def _covariance_of_mean(sample: Sample, everyone: Sample, is_known: np.ndarray) 
     scaled = np.nan_to_num(residuals) / np.sqrt((freedom - 2).clip(1))
     covariance = (1 - _SHRINKAGE) * scaled.T @ scaled
     np.fill_diagonal(covariance, np.maximum((scaled**2).sum(axis=0), (2 * LEAST_SD) ** 2))
+    # Few animals cannot show how many cells vary together, and some mixes of cells then seem
+    # far steadier than they are.
+    animals, cells = residuals.shape
+    covariance *= max(1, cells / animals)
     counts = np.sqrt((~np.isnan(sample.means)).sum(axis=0)[is_known])
     return covariance / counts / counts[:, None]
