@@ -45,7 +45,7 @@ def learning_data_sets(inference: Inference, count: int) -> list[calibration.Dat
     """From all over the ranges. No agent diverges, and the latency falls by 1 SD or more."""
     latency = inference.animals.measures.index("latency_s")
     found: list[calibration.DataSet] = []
-    for batch in range(20):
+    for batch in range(60):
         points = calibration.points_that_do_not_diverge(inference, count, ("study", batch))
         for data_set in calibration.simulated_animals(inference, points, ("study", batch)):
             sample = data_set.sample

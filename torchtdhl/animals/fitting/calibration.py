@@ -26,6 +26,8 @@ COLUMNS = (
 _MOST_DIVERGED = 0.1
 # A recovery gives each data set this share of the rounds' points, and this many splits.
 _SHARE_OF_ROUNDS, _SPLITS = 1 / 6, 2
+# With fewer points in a round, the emulator's errors make parts of a ridge seem better than others.
+_FEWEST_POINTS = 120
 
 
 class DataSet(NamedTuple):
@@ -139,4 +141,5 @@ def agents_to_recover(budgets: Sequence[Budget], per_point: int, animals: int, c
 
 
 def _points_per_round(budget: Budget) -> int:
-    return max(round(_SHARE_OF_ROUNDS * budget.points_per_round), min(budget.points_per_round, 20))
+    share = round(_SHARE_OF_ROUNDS * budget.points_per_round)
+    return min(max(share, _FEWEST_POINTS), budget.points_per_round)
