@@ -10,6 +10,9 @@ from torchtdhl.options.resolve import read_options
 
 pytestmark = pytest.mark.slow
 FREE = {"learning_rate": [0.005, 0.2], "actor_noise": [0.08, 1.2], "actor_speed": [4, 60]}
+# Those of the full study. With all nine, the ridge's intervals are too narrow at this budget, as
+# docs/fitting-method.md reports.
+MEASURES = ["latency_s", "speed_m_per_s", "mean_distance_m", "near_wall_s"]
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +25,8 @@ def result(tmp_path_factory):
         torchtdhl.train(out=folder / name, seed=seed, **task, **truth, **QUIET)
         for seed, name in enumerate("ab", start=1)
     ]
-    return torchtdhl.fit(task | {"free": FREE}, groups, out=folder / "fit", **QUIET)
+    description = task | {"free": FREE, "measures": MEASURES}
+    return torchtdhl.fit(description, groups, out=folder / "fit", **QUIET)
 
 
 @pytest.fixture(scope="module")
